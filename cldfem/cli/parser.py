@@ -42,7 +42,7 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         InputError: A flag is refused.
         SystemExit: Help or the version has been printed.
     """
-    parser, commands = _build()
+    parser, commands = build()
     ours, petsc = options.split(argv)
     command = next((commands[word] for word in ours if word in commands), parser)
     _refuse_mistyped(command, ours, petsc)
@@ -60,7 +60,8 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     return args, petsc
 
 
-def _build() -> tuple[_Parser, dict[str, _Parser]]:
+def build() -> tuple[_Parser, dict[str, _Parser]]:
+    """Return the parser, and that of each command."""
     parser = _Parser(prog="cldfem", description=_DESCRIPTION)
     parser.add_argument("--version", action="version", version=f"cldfem {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
