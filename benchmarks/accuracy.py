@@ -5,7 +5,7 @@ from mpi4py import MPI
 from scipy import optimize
 
 from benchmarks.harness import Table
-from cldfem import spaces
+from cldfem.psd import spaces
 from tests import slurries
 from tests.inversion.problems import covers, paper_problem, problem, solve_all
 

@@ -6,7 +6,7 @@ from scipy import integrate
 
 import cldfem
 from benchmarks.harness import Table, best_time
-from cldfem import spaces
+from cldfem.psd import spaces
 
 ETA, RADIUS, EDGES = 2.0, np.linspace(100, 300, 200), np.linspace(0, 1200, 201)
 SAMPLED_NODES = (0, 37, 100, 199)

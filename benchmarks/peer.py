@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import cldfem
 from benchmarks.harness import Table
-from cldfem.spaces import dof_radii
+from cldfem.psd.spaces import dof_radii
 from tests import slurries
 from tests.launch import ROOT
 

@@ -13,17 +13,17 @@ _EXPORTS = {
     "errors": ["CldfemError", "CldfemWarning", "InputError", "SolverError"],
     "parallel": ["RankGroups"],
     "kernels": ["Kernel", "Spheroid"],
-    "spaces": ["radius_space", "tabulate"],
-    "operator": ["ChordOperator"],
-    "statistics": ["moment", "particle_count", "sizes"],
+    "psd.spaces": ["radius_space", "tabulate"],
+    "probe.operator": ["ChordOperator"],
+    "psd.statistics": ["moment", "particle_count", "sizes"],
     "inversion.tikhonov": ["TikhonovProblem"],
     "inversion.misfit": ["ChordMisfit"],
     "inversion.scan": ["scan_eta"],
-    "dynamics.balance.population": ["PopulationBalance"],
-    "dynamics.shapes": ["Shape"],
-    "dynamics.observer.nudging": ["BackAndForthNudging"],
-    "dynamics.observer.online": ["ForwardObserver"],
-    "paraview": ["HistoryWriter"],
+    "balance.population": ["PopulationBalance"],
+    "observer.shapes": ["Shape"],
+    "observer.nudging": ["BackAndForthNudging"],
+    "observer.online": ["ForwardObserver"],
+    "runs.paraview": ["HistoryWriter"],
     "io": ["read_cld", "read_results", "write_cld"],
     "samples": ["sample_path"],
 }
@@ -31,10 +31,7 @@ _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
-    from cldfem.dynamics.balance.population import PopulationBalance as PopulationBalance
-    from cldfem.dynamics.observer.nudging import BackAndForthNudging as BackAndForthNudging
-    from cldfem.dynamics.observer.online import ForwardObserver as ForwardObserver
-    from cldfem.dynamics.shapes import Shape as Shape
+    from cldfem.balance.population import PopulationBalance as PopulationBalance
     from cldfem.errors import CldfemError as CldfemError
     from cldfem.errors import CldfemWarning as CldfemWarning
     from cldfem.errors import InputError as InputError
@@ -47,15 +44,18 @@ if TYPE_CHECKING:
     from cldfem.io import write_cld as write_cld
     from cldfem.kernels import Kernel as Kernel
     from cldfem.kernels import Spheroid as Spheroid
-    from cldfem.operator import ChordOperator as ChordOperator
+    from cldfem.observer.nudging import BackAndForthNudging as BackAndForthNudging
+    from cldfem.observer.online import ForwardObserver as ForwardObserver
+    from cldfem.observer.shapes import Shape as Shape
     from cldfem.parallel import RankGroups as RankGroups
-    from cldfem.paraview import HistoryWriter as HistoryWriter
+    from cldfem.probe.operator import ChordOperator as ChordOperator
+    from cldfem.psd.spaces import radius_space as radius_space
+    from cldfem.psd.spaces import tabulate as tabulate
+    from cldfem.psd.statistics import moment as moment
+    from cldfem.psd.statistics import particle_count as particle_count
+    from cldfem.psd.statistics import sizes as sizes
+    from cldfem.runs.paraview import HistoryWriter as HistoryWriter
     from cldfem.samples import sample_path as sample_path
-    from cldfem.spaces import radius_space as radius_space
-    from cldfem.spaces import tabulate as tabulate
-    from cldfem.statistics import moment as moment
-    from cldfem.statistics import particle_count as particle_count
-    from cldfem.statistics import sizes as sizes
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """Every difference between the supported versions of DOLFINx and PETSc."""
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ def cell_vertices(mesh: Any) -> np.ndarray:
     """Return, for every cell, the geometry nodes at the reference coordinates 0 and 1."""
     dofmaps = getattr(mesh.geometry, "dofmaps", None)
     return _as_table(dofmaps[0] if isinstance(dofmaps, list) else mesh.geometry.dofmap, 2)[:, :2]
+
+
+def option_was_read(name: str) -> bool:
+    """Say whether anything has asked PETSc's database for this option, named without its dash."""
+    # Older petsc4py does not wrap this call. Its extension module leads to PETSc's own symbols.
+    read = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(read))
+    return bool(read.value)
 
 
 def _as_table(links: Any, columns: int) -> np.ndarray:

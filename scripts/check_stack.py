@@ -18,7 +18,7 @@ if PETSc.ScalarType.__name__ != "float64":
     sys.exit("cldfem needs a PETSc built for real numbers in double precision")
 
 if "--compile" in sys.argv:
-    from cldfem.spaces import mass_matrix, radius_space
+    from cldfem.psd.spaces import mass_matrix, radius_space
 
     logging.disable(logging.INFO)
     try:

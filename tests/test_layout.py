@@ -9,12 +9,11 @@ from tests.launch import ROOT
 
 pytestmark = pytest.mark.serial
 # A module may import from its own layer and from those after it.
-LAYERS = [
-    *("__main__", "cli", "report", "paraview", "io", "dynamics", "inversion", "statistics"),
-    *("operator", "quadrature", "spaces", "kernels", "samples", "_solvers", "parallel"),
-    *("_compat", "_types", "errors", "__version__"),
-]
-NUMERICS = {"dolfinx", "petsc4py", "mpi4py", "ufl", *LAYERS[5:11], "_solvers", "parallel"}
+ABOVE = ["__main__", "cli", "runs", "report", "io"]
+SOLVERS = ["kinetics", "observer", "inversion", "estimation", "balance", "probe", "psd"]
+BELOW = ["kernels", "samples", "_petsc", "parallel", "_compat", "_types", "errors", "__version__"]
+LAYERS = ABOVE + SOLVERS + BELOW
+NUMERICS = {"dolfinx", "petsc4py", "mpi4py", "ufl", "_petsc", "parallel", *SOLVERS}
 
 
 def imported(path):

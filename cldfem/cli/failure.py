@@ -1,7 +1,6 @@
 """Ending a run: one message and one exit status, however many ranks have failed."""
 
 import os
-import re
 import signal
 import sys
 import time
@@ -67,19 +66,11 @@ def describe(error: BaseException) -> Failure:
     if isinstance(error, MemoryError):
         return Failure("out of memory; use fewer cells or frames, or more nodes")
     if hasattr(error, "ierr"):
-        # petsc4py wraps whatever was raised in a callback.
-        cause = error.__cause__
-        return describe(cause) if cause else Failure(f"PETSc: {_petsc_reason(error)}")
+        from cldfem._petsc import petsc_reason
+
+        return Failure(f"PETSc: {petsc_reason(error)}")
     trace = "".join(traceback.format_exception(error)).rstrip()
     return Failure(f"unexpected failure; please report it with this trace.\n{trace}")
-
-
-def _petsc_reason(error: BaseException) -> str:
-    """PETSc's explanation without its stack of C functions."""
-    code, *lines = str(error).splitlines()
-    lines = [re.sub(r"^\[\s*\d+\]", "", line).strip() for line in lines]
-    reasons = [line for line in lines if line and not re.match(r"\w+\(\) (at|line) ", line)]
-    return reasons[-1] if reasons else code
 
 
 def agree(comm: "MPI.Comm", failure: Failure | None) -> int:

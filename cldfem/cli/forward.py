@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from cldfem import spaces
 from cldfem._types import Floats
 from cldfem.cli.job import Job
 from cldfem.cli.setting import check_size
@@ -15,9 +14,10 @@ from cldfem.io import write_cld
 from cldfem.io.columns import PsdTable, read_psd
 from cldfem.io.results import check_writable, staged_results
 from cldfem.kernels import Spheroid
-from cldfem.operator import ChordOperator
 from cldfem.parallel import on_root
-from cldfem.statistics import SIZE_NAMES, table_moment, table_sizes
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
+from cldfem.psd.statistics import SIZE_NAMES, table_moment, table_sizes
 
 # isort: split
 from dolfinx import fem

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cldfem import spaces
-from cldfem._solvers import event
+from cldfem._petsc import event
 from cldfem._types import Floats
 from cldfem.cli import inputs, invert_output, setting
 from cldfem.cli.invert_batch import Inverter
@@ -19,8 +18,9 @@ from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.columns import read_concentration
 from cldfem.io.results import check_writable, staged_results
 from cldfem.kernels import Spheroid
-from cldfem.operator import ChordOperator
 from cldfem.parallel import RankGroups, gather_rows, on_root
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
 
 _NOT_IN_THE_ROWS = ("file", "out", "no_plot", "paraview", "ranks_per_solve")
 

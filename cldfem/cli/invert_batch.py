@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cldfem._solvers import event
+from cldfem._petsc import event
 from cldfem._types import Floats
 from cldfem.errors import InputError, SolverError
 from cldfem.inversion.result import Estimate
@@ -14,7 +14,7 @@ from cldfem.inversion.tikhonov import TikhonovProblem
 from cldfem.io import Measurement
 from cldfem.io.instrument import instrument_statistics
 from cldfem.io.tables import format_rows, header
-from cldfem.statistics import SIZE_NAMES, table_moment
+from cldfem.psd.statistics import SIZE_NAMES, table_moment
 
 TABLES = ("summary", "psd", "fit", "criterion")
 _CURVE = 24  # at least as many values of delta as any method tries

@@ -14,7 +14,7 @@ from cldfem.inversion.diagnostics import ADVICE
 from cldfem.io import Measurement
 from cldfem.io.results import StagedFolder
 from cldfem.io.vtk import write_history
-from cldfem.statistics import SIZE_NAMES
+from cldfem.psd.statistics import SIZE_NAMES
 
 _BRIEF = ("frame", "status", "why", "sizes", "misfit", "window")
 _MOST_DRAWN = 5000

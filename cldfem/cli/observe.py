@@ -10,19 +10,19 @@ from cldfem.cli import inputs
 from cldfem.cli.job import Job
 from cldfem.cli.observe_files import publish
 from cldfem.cli.setting import BLIND_BELOW_UM
-from cldfem.dynamics.observer.history import History
-from cldfem.dynamics.observer.nudging import BackAndForthNudging
-from cldfem.dynamics.observer.observability import MOST_CONFUSION, Observability
-from cldfem.dynamics.observer.outcome import table_radii
-from cldfem.dynamics.shapes import Shape
 from cldfem.errors import CldfemError, InputError
 from cldfem.io import Measurement
 from cldfem.io.case import Case, read_case
 from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.results import check_writable
 from cldfem.kernels import Spheroid
+from cldfem.observer.history import History
+from cldfem.observer.nudging import BackAndForthNudging
+from cldfem.observer.observability import MOST_CONFUSION, Observability
+from cldfem.observer.outcome import table_radii
+from cldfem.observer.shapes import Shape
 from cldfem.parallel import on_root
-from cldfem.spaces import space_on
+from cldfem.psd.spaces import space_on
 
 _NOT_IN_KEY = ("file", "case", "out", "no_plot", "paraview")
 

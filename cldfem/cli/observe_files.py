@@ -10,14 +10,14 @@ import numpy as np
 
 from cldfem.cli import inputs
 from cldfem.cli.job import Job
-from cldfem.dynamics.observer.history import History
-from cldfem.dynamics.observer.observability import Observability
 from cldfem.io import Measurement
 from cldfem.io.case import Case
 from cldfem.io.results import staged_results
 from cldfem.io.tables import Columns, format_rows, header
 from cldfem.io.vtk import write_history
-from cldfem.statistics import SIZE_NAMES
+from cldfem.observer.history import History
+from cldfem.observer.observability import Observability
+from cldfem.psd.statistics import SIZE_NAMES
 
 _FRAMES_AT_ONCE = 256
 

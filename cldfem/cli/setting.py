@@ -7,12 +7,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from cldfem import spaces
 from cldfem._types import Floats
 from cldfem.cli.job import Job
 from cldfem.errors import InputError
-from cldfem.inversion.window import select_channels
+from cldfem.estimation.window import select_channels
 from cldfem.parallel import on_root
+from cldfem.psd import spaces
 
 # isort: split
 from dolfinx import fem

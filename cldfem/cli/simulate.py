@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from cldfem import spaces
 from cldfem._types import Floats
+from cldfem.balance.growth import GrowthLaw
+from cldfem.balance.population import PopulationBalance
 from cldfem.cli.job import Job
-from cldfem.dynamics.balance.population import PopulationBalance
-from cldfem.dynamics.growth import GrowthLaw
 from cldfem.errors import CldfemWarning, InputError
 from cldfem.io import write_cld
 from cldfem.io.results import StagedFolder, check_writable, staged_results
 from cldfem.io.scenario import Scenario, read_scenario
 from cldfem.io.vtk import write_history
 from cldfem.kernels import Spheroid
-from cldfem.operator import ChordOperator
 from cldfem.parallel import on_root
-from cldfem.statistics import SIZE_NAMES, table_moment, table_sizes
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
+from cldfem.psd.statistics import SIZE_NAMES, table_moment, table_sizes
 
 _FEW_CHORDS = 100
 _MAX_POISSON = 1e15

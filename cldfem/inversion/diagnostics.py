@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from cldfem._types import Floats
-from cldfem.inversion.likelihood import Counts, Likelihood
-from cldfem.inversion.window import rough_noise_level
+from cldfem.estimation.likelihood import Counts, Likelihood
+from cldfem.estimation.window import rough_noise_level
 from cldfem.kernels import Kernel
-from cldfem.statistics import SizeTable
+from cldfem.psd.statistics import SizeTable
 
 ADVICE = {
     "few_counts": "there are too few counts for reliable sizes. Measure for longer, or average "

@@ -5,25 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cldfem._types import Floats
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """A Gaussian approximation to the uncertainty of the nodal values.
-
-    Their covariance is S H^-1 S^T, with S = diag(scale) basis and H = factor factor^T, scaled so
-    that one standard deviation is the half-width of a 95% interval.
-
-    Attributes:
-        rougher: The nodal values at a smaller delta, which show how far smoothing moved a size.
-        logarithmic: Whether the error is Gaussian in the logarithm of the values.
-    """
-
-    scale: Floats
-    basis: Floats
-    factor: Floats
-    rougher: Floats | None
-    logarithmic: bool
+from cldfem.estimation.intervals import Posterior
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from cldfem import spaces
-from cldfem._solvers import Options, Owner, check_converged, reason_name
+from cldfem._petsc import Options, Owner, check_converged, reason_name
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
-from cldfem.inversion.dense import DenseSystem
+from cldfem.estimation.dense import DenseSystem
+from cldfem.estimation.likelihood import Likelihood
 from cldfem.inversion.fit import Fit
-from cldfem.inversion.likelihood import Likelihood
-from cldfem.operator import ChordOperator, trapezoid_weights
 from cldfem.parallel import collective, sum_over
+from cldfem.probe.operator import ChordOperator, trapezoid_weights
+from cldfem.psd import spaces
 
 # isort: split
 from petsc4py import PETSc

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve
 
-from cldfem._solvers import Owner, reason_name
+from cldfem._petsc import Owner, reason_name
 from cldfem._types import Floats
 from cldfem.errors import InputError, SolverError
-from cldfem.inversion import evidence
-from cldfem.inversion.dense import posterior_factor
-from cldfem.inversion.evidence import Evidence, Trial
-from cldfem.inversion.fit import Fit, Posterior
-from cldfem.inversion.likelihood import Likelihood
+from cldfem.estimation import evidence
+from cldfem.estimation.dense import posterior_factor
+from cldfem.estimation.evidence import Evidence, Trial
+from cldfem.estimation.intervals import Posterior
+from cldfem.estimation.likelihood import Likelihood
+from cldfem.inversion.fit import Fit
 from cldfem.inversion.newton import ORDER, LogNewton
 from cldfem.inversion.nodal import NodalModel
-from cldfem.operator import ChordOperator
+from cldfem.probe.operator import ChordOperator
 
 # Delta moves by decades from this value, for counts that sum to 1. It is low enough to keep a
 # small second mode, which a stiff start can lose for good.

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cldfem._solvers import Owner
+from cldfem._petsc import Owner
 from cldfem._types import Floats
-from cldfem.inversion.likelihood import check_counts, noise_model
-from cldfem.inversion.window import select_channels
-from cldfem.operator import ChordOperator
+from cldfem.estimation.likelihood import check_counts, noise_model
+from cldfem.estimation.window import select_channels
 from cldfem.parallel import collective
+from cldfem.probe.operator import ChordOperator
 
 # isort: split
 from petsc4py import PETSc

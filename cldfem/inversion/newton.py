@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cldfem._solvers import Options, Owner, check_converged
+from cldfem._petsc import Options, Owner, check_converged
 from cldfem._types import Floats
-from cldfem.inversion.dense import DenseSystem, cholesky
-from cldfem.inversion.evidence import Evidence
-from cldfem.inversion.likelihood import Likelihood
+from cldfem.estimation.dense import DenseSystem, cholesky
+from cldfem.estimation.evidence import Evidence
+from cldfem.estimation.likelihood import Likelihood
+from cldfem.estimation.penalty import penalty_modes
 from cldfem.inversion.nodal import NodalModel
-from cldfem.inversion.penalty import penalty_modes
 
 # isort: split
 from petsc4py import PETSc

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cldfem import spaces
 from cldfem._types import Floats
 from cldfem.errors import InputError
-from cldfem.operator import ChordOperator
 from cldfem.parallel import gather_rows, sum_over
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
 
 
 class NodalModel:

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError, SolverError
-from cldfem.inversion.likelihood import noise_model
+from cldfem.estimation.likelihood import noise_model
 from cldfem.inversion.result import Estimate
 from cldfem.inversion.tikhonov import TikhonovProblem
 from cldfem.kernels import Spheroid
-from cldfem.operator import ChordOperator
 from cldfem.parallel import RankGroups
+from cldfem.probe.operator import ChordOperator
 
 # isort: split
 from dolfinx import fem

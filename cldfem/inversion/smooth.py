@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve
 
-from cldfem._solvers import Owner, reason_name
+from cldfem._petsc import Owner, reason_name
 from cldfem._types import Flags, Floats
 from cldfem.errors import SolverError
-from cldfem.inversion import evidence
-from cldfem.inversion.bounded import BoundedQuadratic
-from cldfem.inversion.dense import DenseSystem, posterior_factor
-from cldfem.inversion.evidence import Evidence, Trial
-from cldfem.inversion.fit import Fit, Posterior
-from cldfem.inversion.likelihood import Likelihood
+from cldfem.estimation import evidence
+from cldfem.estimation.bounded import BoundedQuadratic
+from cldfem.estimation.dense import DenseSystem, posterior_factor
+from cldfem.estimation.evidence import Evidence, Trial
+from cldfem.estimation.intervals import Posterior
+from cldfem.estimation.likelihood import Likelihood
+from cldfem.estimation.penalty import derivative, nodal_basis
+from cldfem.estimation.window import rough_noise_level
+from cldfem.inversion.fit import Fit
 from cldfem.inversion.nodal import NodalModel
-from cldfem.inversion.penalty import derivative, nodal_basis
-from cldfem.inversion.window import rough_noise_level
-from cldfem.operator import ChordOperator
+from cldfem.probe.operator import ChordOperator
 
 ORDER = 2
 _RUNGS = range(-16, 4)

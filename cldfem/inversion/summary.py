@@ -4,12 +4,13 @@ import numpy as np
 
 from cldfem._types import Floats
 from cldfem.errors import SolverError
-from cldfem.inversion import diagnostics, intervals
+from cldfem.estimation import intervals
+from cldfem.estimation.likelihood import Likelihood
+from cldfem.inversion import diagnostics
 from cldfem.inversion.fit import Fit
-from cldfem.inversion.likelihood import Likelihood
 from cldfem.inversion.result import Estimate
 from cldfem.kernels import Kernel
-from cldfem.statistics import SIZE_NAMES, SizeTable, diameter_factor
+from cldfem.psd.statistics import SIZE_NAMES, SizeTable, diameter_factor
 
 
 class Summary:

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cldfem import _compat, spaces
-from cldfem._solvers import Owner, event
+from cldfem import _compat
+from cldfem._petsc import Owner, check_alive, event
 from cldfem._types import Floats
 from cldfem.errors import InputError, SolverError
-from cldfem.inversion import window
+from cldfem.estimation import window
+from cldfem.estimation.likelihood import check_counts, noise_model
 from cldfem.inversion.fit import Fit
 from cldfem.inversion.l2 import L2Method
-from cldfem.inversion.likelihood import check_counts, noise_model
 from cldfem.inversion.log import LogMethod
 from cldfem.inversion.result import Estimate, TikhonovResult
 from cldfem.inversion.smooth import SmoothMethod
 from cldfem.inversion.summary import Summary
-from cldfem.operator import ChordOperator
 from cldfem.parallel import collective
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
 
 # isort: split
 from dolfinx import fem
@@ -65,7 +66,7 @@ class TikhonovProblem(Owner):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cldfem_tikhonov_",
     ) -> None:
-        K._check_alive()
+        check_alive(K)
         with collective(K.comm):
             self._delta = _check_settings(method, delta, nonnegative)
             self._noise, self._noise_name = noise_model(noise), noise
@@ -109,8 +110,7 @@ class TikhonovProblem(Owner):
         A function can hold MPI communicators, of which there are few; any number of estimates can
         be kept, pickled or sent to other ranks.
         """
-        self._check_alive()
-        self.K._check_alive()
+        check_alive(self, self.K)
         with collective(self.K.comm):
             values = check_counts(counts, len(self.K.edges) - 1, self._noise_name)
             _check_filled(values[self._window])

@@ -8,7 +8,7 @@ import cldfem
 from cldfem.cli.forward import _named
 from cldfem.cli.parser import parse
 from cldfem.io.columns import read_concentration, read_psd
-from cldfem.statistics import table_sizes
+from cldfem.psd.statistics import table_sizes
 from tests import raycast, slurries
 from tests.launch import run_cli
 

@@ -3,9 +3,10 @@ import pytest
 from scipy import integrate
 
 import cldfem
-from cldfem import _compat, spaces
+from cldfem import _compat
 from cldfem.parallel import gather_rows
-from cldfem.quadrature import cell_moments
+from cldfem.probe.quadrature import cell_moments
+from cldfem.psd import spaces
 from tests import raycast
 
 EDGES = np.array([0.0, 0.7, 3.0, 4.0, 11.0, 26.0, 90.0])

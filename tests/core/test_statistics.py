@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cldfem
-from cldfem import spaces, statistics
+from cldfem.psd import spaces, statistics
 
 
 def power_law_sizes(p, a, b, factor):

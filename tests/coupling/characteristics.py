@@ -3,7 +3,8 @@
 import numpy as np
 
 import cldfem
-from cldfem import PopulationBalance, spaces
+from cldfem import PopulationBalance
+from cldfem.psd import spaces
 from tests.coupling.meshes import bell
 
 # By degree, meshes that are fine enough for the error to fall at its final rate.

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 import cldfem
 from cldfem import InputError, PopulationBalance, SolverError, _compat
-from cldfem.dynamics.balance.state import shared_space
+from cldfem.balance.state import shared_space
 from tests import raycast
 from tests.coupling.meshes import bell
 

@@ -12,7 +12,7 @@ from cldfem.errors import CldfemWarning, InputError
 def settings(job):
     from petsc4py import PETSc
 
-    from cldfem.spaces import mass_matrix, radius_space
+    from cldfem.psd.spaces import mass_matrix, radius_space
 
     job.say(f"options {sorted(job.petsc_options.items())}")
     job.say(f"left in PETSc: {PETSc.Options().hasName('ksp_rtol')}")

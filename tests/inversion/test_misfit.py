@@ -4,7 +4,7 @@ from petsc4py import PETSc
 from scipy import stats
 
 import cldfem
-from cldfem import spaces
+from cldfem.psd import spaces
 from tests import slurries
 
 COUNTS = slurries.slurry(0, 2000, eta=2).counts

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from scipy import optimize
 
 import cldfem
-from cldfem import spaces
 from cldfem.parallel import gather_rows
+from cldfem.psd import spaces
 from tests import slurries
 from tests.inversion.problems import problem
 from tests.launch import run_python

@@ -6,15 +6,15 @@ from scipy.integrate import quad
 from scipy.optimize import nnls
 
 import cldfem
-from cldfem.dynamics.growth import GrowthLaw
-from cldfem.dynamics.observer.bounded import nearest_nonnegative
-from cldfem.dynamics.observer.domain import Domain, graded, roughness
-from cldfem.dynamics.observer.frames import Block, merge_channels, pool_frames
-from cldfem.dynamics.observer.layout import Layout
-from cldfem.dynamics.observer.model import BatchModel
-from cldfem.dynamics.observer.response import Response
-from cldfem.dynamics.observer.sweep import Nudge, Stepper
-from cldfem.spaces import dof_radii, function_from, space_on
+from cldfem.balance.growth import GrowthLaw
+from cldfem.observer.bounded import nearest_nonnegative
+from cldfem.observer.domain import Domain, graded, roughness
+from cldfem.observer.frames import Block, merge_channels, pool_frames
+from cldfem.observer.layout import Layout
+from cldfem.observer.model import BatchModel
+from cldfem.observer.response import Response
+from cldfem.observer.sweep import Nudge, Stepper
+from cldfem.psd.spaces import dof_radii, function_from, space_on
 
 TABLE = [[10, 2.0], [14, 0.5], [20, 1.0]]
 

@@ -1,0 +1,1 @@
+"""What every estimator shares: likelihoods, penalties, evidence, bounds and intervals."""

@@ -1,0 +1,63 @@
+"""95% intervals for the sizes, and bands for the PSD, from a fit's Gaussian posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from cldfem._types import Floats
+from cldfem.psd.statistics import SizeTable
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A Gaussian approximation to the uncertainty of the nodal values.
+
+    Their covariance is S H^-1 S^T, with S = diag(scale) basis and H = factor factor^T, scaled so
+    that one standard deviation is the half-width of a 95% interval.
+
+    Attributes:
+        rougher: The nodal values at a smaller delta, which show how far smoothing moved a size.
+        logarithmic: Whether the error is Gaussian in the logarithm of the values.
+    """
+
+    scale: Floats
+    basis: Floats
+    factor: Floats
+    rougher: Floats | None
+    logarithmic: bool
+
+
+def _half_widths(posterior: Posterior, rows: Floats) -> Floats:
+    """Return the 95% half-width of each linear function of the coefficients."""
+    whitened = blas.dtrsm(1.0, posterior.factor, rows.T, lower=True)
+    return np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
+
+
+def size_bounds(table: SizeTable, density: Floats, radii: Floats, posterior: Posterior) -> Floats:
+    """Return the lower and the upper bound of each size, as two rows of radii.
+
+    The variance of a log size is the posterior's, plus the square of its shift at a tenth of the
+    delta: a sharp edge in the PSD is smoothed by more than the posterior expects.
+    """
+    gradients = table.log_gradients(density, radii) * posterior.scale
+    reach = _half_widths(posterior, gradients @ posterior.basis)
+    if posterior.rougher is not None:
+        reach = np.hypot(reach, 2 * np.log(table.radii(posterior.rougher[None])[0] / radii))
+    spread = np.exp(np.minimum(reach, 50))
+    return np.clip([radii / spread, radii * spread], table.radius[0], table.radius[-1])
+
+
+def band(table: SizeTable, density: Floats, power: int, posterior: Posterior) -> Floats:
+    """Return the lower and the upper bound of density / its moment ``power``, at each node."""
+    total = table.weights[power] @ density
+    shift = (table.weights[power] * posterior.scale / total) @ posterior.basis
+    if not posterior.logarithmic:
+        rows = posterior.scale[:, None] * posterior.basis - np.outer(density, shift)
+        reach = _half_widths(posterior, rows)
+        return np.array([np.maximum(density - reach, 0), density + reach]) / total
+    reach = _half_widths(posterior, posterior.basis - shift)
+    # The counts bound the density from above far more tightly than a Gaussian in its logarithm
+    # does, so beyond a factor of e the upper bound grows linearly.
+    upper = np.exp(np.minimum(reach, 1)) * np.maximum(reach, 1)
+    return np.array([np.exp(-reach), upper]) * (density / total)

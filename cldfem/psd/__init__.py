@@ -1,0 +1,1 @@
+"""A PSD as a finite element function: radius spaces, moments and sizes."""

@@ -1,0 +1,1 @@
+"""The commands as library calls: data in, one result out."""
