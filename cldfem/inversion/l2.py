@@ -25,6 +25,7 @@ from cldfem.estimation.likelihood import Likelihood
 from cldfem.inversion.fit import Fit
 from cldfem.parallel import collective, sum_over
 from cldfem.probe.operator import ChordOperator, trapezoid_weights
+from cldfem.probe.products import Products
 from cldfem.psd import spaces
 
 # isort: split
@@ -53,6 +54,7 @@ class L2Method(Owner):
             if not (mass > 0).all():
                 raise InputError("method 'l2' needs basis functions with positive integrals")
         self._to_psi = 1 / (weight * np.sqrt(mass * self._length))
+        self._products = self._own(Products(K.transpose))
         self._window: slice | None = None
         size = min(len(K.edges) - 1, _POOLS)
         self._system = system = self._own(DenseSystem(K.comm, size))
@@ -86,7 +88,9 @@ class L2Method(Owner):
         with self._options:
             iterations = (self._bounded if self._nonnegative else self._unbounded)(scaled)
         owned = total * self._to_psi * self._primal(self._system.read(self._system.solution))
-        return Fit(owned, self._K._forward(owned), delta, iterations, reason_name(self.solver))
+        return Fit(
+            owned, self._products.forward(owned), delta, iterations, reason_name(self.solver)
+        )
 
     def _set_window(self, window: slice) -> None:
         """Find T, which cumulates, weights and pools channels, and Z = diag(to_psi) A^T T."""
@@ -98,7 +102,7 @@ class L2Method(Owner):
         self._window, self._channels = window, np.zeros((len(K.edges) - 1, size))
         self._channels[window] = np.cumsum(pools[::-1], axis=0)[::-1]
         self._last: tuple[Floats, Floats] = (np.empty(0), np.empty(0))
-        self._z = K._rows @ self._channels
+        self._z = self._products.rows @ self._channels
         self._z *= self._to_psi[:, None]
 
     def _unbounded(self, delta: float) -> int:
@@ -126,7 +130,7 @@ class L2Method(Owner):
         if not y.any():
             return np.zeros_like(self._to_psi)
         if not np.array_equal(y, self._last[0]):
-            self._last = y, self._to_psi * self._K._backward(self._channels @ y)
+            self._last = y, self._to_psi * self._products.backward(self._channels @ y)
         return self._last[1]
 
     def _primal(self, y: Floats) -> Floats:
@@ -157,7 +161,7 @@ class L2Method(Owner):
 
     def _gradient(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         y = self._system.read(vector)
-        fitted = self._K._forward(self._to_psi * self._primal(y)) @ self._channels
+        fitted = self._products.forward(self._to_psi * self._primal(y)) @ self._channels
         self._system.write(out, fitted + self._delta * y - self._data)
 
     def _hessian(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:

@@ -34,7 +34,7 @@ class LogMethod(Owner):
     """Fit frames with the ``log`` method on a P1 operator. Collective."""
 
     def __init__(self, K: ChordOperator, prefix: str, options: Mapping[str, Any] | None) -> None:
-        self.model = NodalModel(K)
+        self.model = self._own(NodalModel(K))
         self._newton = self._own(LogNewton(self.model, prefix, options))
         self.solver = self._newton.snes
 

@@ -1,6 +1,5 @@
 """The data misfit with its derivatives, for users' own optimisation problems."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cldfem._petsc import Owner
@@ -9,6 +8,7 @@ from cldfem.estimation.likelihood import check_counts, noise_model
 from cldfem.estimation.window import select_channels
 from cldfem.parallel import collective
 from cldfem.probe.operator import ChordOperator
+from cldfem.probe.products import Products
 
 # isort: split
 from petsc4py import PETSc
@@ -41,7 +41,7 @@ class ChordMisfit(Owner):
             model = noise_model(noise)
             self._window = select_channels(K.edges, chords, least=1)
             self._likelihood = model(check_counts(counts, len(K.edges) - 1, noise)[self._window])
-        self._K = K
+        self._products = self._own(Products(K.transpose))
 
     def value(self, x: PETSc.Vec) -> float:
         """Return the misfit."""
@@ -58,9 +58,7 @@ class ChordMisfit(Owner):
         self._pull_back(self._likelihood.curvature(self._mean(x)) * self._mean(direction), out)
 
     def _mean(self, x: PETSc.Vec) -> Floats:
-        return self._K._forward(x.array_r)[self._window]
+        return self._products.forward(x.array_r)[self._window]
 
     def _pull_back(self, values: Floats, out: PETSc.Vec) -> None:
-        padded = np.zeros(len(self._K.edges) - 1)
-        padded[self._window] = values
-        out.array[:] = self._K._backward(padded)
+        out.array[:] = self._products.backward(values, self._window)

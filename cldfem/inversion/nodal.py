@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from cldfem._petsc import Owner
 from cldfem._types import Floats
 from cldfem.errors import InputError
 from cldfem.parallel import gather_rows, sum_over
 from cldfem.probe.operator import ChordOperator
+from cldfem.probe.products import Products
 from cldfem.psd import spaces
 
 
-class NodalModel:
+class NodalModel(Owner):
     """Products with a P1 chord operator, for nodal values that every rank knows. Collective.
 
     The penalties couple neighbours in radius, which the degrees of freedom are not sorted by. The
@@ -24,7 +26,7 @@ class NodalModel:
     """
 
     def __init__(self, K: ChordOperator) -> None:
-        self.K, self.comm = K, K.comm
+        self.comm = K.comm
         unsorted = gather_rows(K.comm, spaces.dof_radii(K.V))
         self._order = np.argsort(unsorted)
         self.radius: Floats = unsorted[self._order]
@@ -33,6 +35,7 @@ class NodalModel:
             raise InputError("methods 'log' and 'smooth' need positive radii and at least 4 cells")
         self.log_radius = np.log(self.radius / self.radius[0])
         self.unit = 1 / (self.radius * K.kernel.weight(self.radius))
+        self._products = self._own(Products(K.transpose))
 
     def gather(self, owned: Floats) -> Floats:
         """Return the values at all nodes, from those at this rank's degrees of freedom."""
@@ -40,16 +43,14 @@ class NodalModel:
 
     def forward(self, values: Floats) -> Floats:
         """Return A values."""
-        return self.K._forward(values[self.mine])
+        return self._products.forward(values[self.mine])
 
     def backward(self, weights: Floats, window: slice) -> Floats:
         """Return A^T weights, for weights on the channels of ``window``."""
-        padded = np.zeros(len(self.K.edges) - 1)
-        padded[window] = weights
-        return self.gather(self.K._backward(padded))
+        return self.gather(self._products.backward(weights, window))
 
     def jacobian(self, scale: Floats, local_basis: Floats, window: slice) -> Floats:
         """Return the rows ``window`` of A diag(scale) basis, from the basis' rows ``mine``."""
         return sum_over(
-            self.comm, self.K._rows[:, window].T @ (scale[self.mine, None] * local_basis)
+            self.comm, self._products.rows[:, window].T @ (scale[self.mine, None] * local_basis)
         )

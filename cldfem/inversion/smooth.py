@@ -36,7 +36,7 @@ class SmoothMethod(Owner):
     """
 
     def __init__(self, K: ChordOperator, prefix: str, options: Mapping[str, Any] | None) -> None:
-        self.model = model = NodalModel(K)
+        self.model = model = self._own(NodalModel(K))
         shifted = model.radius + 10 * model.radius[0]
         x = np.log(shifted / shifted[0])
         self._basis, self._unit = nodal_basis(x), model.unit * model.radius / shifted

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cldfem._petsc import Owner, check_alive, check_converged, event
+from cldfem._petsc import Owner, Scope, check_alive, check_converged, event
 from cldfem._types import Floats
 from cldfem.errors import InputError
 from cldfem.kernels import Kernel
-from cldfem.parallel import collective, gather_rows, share
+from cldfem.parallel import collective, share
+from cldfem.probe.products import Products, local_rows
 from cldfem.probe.quadrature import cell_moments
 from cldfem.psd import spaces
 
@@ -54,8 +55,7 @@ class ChordOperator(Owner):
             of 0 this is the paper's K.
 
     Attributes:
-        matrix: A, an m x n ``PETSc.Mat`` whose columns are distributed like the degrees of freedom.
-        transpose: A^T, the dense matrix that stores the entries.
+        transpose: A^T, the dense ``PETSc.Mat`` that the assembly fills and the solvers use.
         channel_weights: The diagonal of M_l, the L2 inner product over chord length: 1 / width
             for counts, and the trapezoid rule's weights for the cumulative form.
     """
@@ -71,12 +71,16 @@ class ChordOperator(Owner):
                 raise InputError("a kernel needs cdf, weight, breaks and volume_factor")
         self.V, self.kernel, self.cumulative = V, kernel, cumulative
         width = np.diff(self.edges)
-        self._my_channels = share(len(width), self.comm)
         self.channel_weights = trapezoid_weights(self.edges) if cumulative else 1 / width
         with event("CLDAssemble"):
             self.transpose: PETSc.Mat = self._own(self._assemble())
-        self.matrix: PETSc.Mat = self._own(PETSc.Mat().createTranspose(self.transpose))
-        self._counts, self._coefficients = (self._own(vec) for vec in self.transpose.createVecs())
+        self._products = self._own(Products(self.transpose))
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """A, a dense m x n matrix with columns laid out like ``V``. Collective on first use."""
+        check_alive(self)
+        return self._own(self.transpose.transpose(PETSc.Mat()))
 
     @cached_property
     def mass(self) -> PETSc.Mat:
@@ -85,13 +89,25 @@ class ChordOperator(Owner):
 
     @cached_property
     def adjoint(self) -> PETSc.Mat:
-        """M_r^-1 A^T M_l, the L2 adjoint, as a ``PETSc.Mat``. Collective on first use."""
-        weights = self.channel_weights[self._my_channels]
-        context = self._own(_Adjoint(self.transpose, self.mass, weights))
-        adjoint = PETSc.Mat().createPython(self.transpose.getSizes(), context, comm=self.comm)
-        adjoint.setUp()
+        """M_r^-1 A^T M_l, the L2 adjoint, a dense n x m matrix. Collective on first use."""
+        check_alive(self)
+        adjoint = self._own(self.transpose.copy())
+        rows = local_rows(adjoint)
+        with Scope() as scope:
+            column, solution = (scope.own(vec) for vec in self.mass.createVecs())
+            # Scaled by its diagonal, a mass matrix has a small condition number on any mesh.
+            ksp = scope.own(PETSc.KSP().create(self.comm))
+            ksp.setOperators(self.mass)
+            ksp.setType("cg")
+            ksp.getPC().setType("jacobi")
+            ksp.setTolerances(rtol=1e-15, atol=1e-300, max_it=500)
+            for channel, weight in enumerate(self.channel_weights):
+                column.setArray(weight * rows[:, channel])
+                ksp.solve(column, solution)
+                check_converged(ksp, "the adjoint's mass solve")
+                rows[:, channel] = solution.array_r
         adjoint.assemble()
-        return self._own(adjoint)
+        return adjoint
 
     def apply(self, psd: fem.Function) -> Floats:
         """Return the expected counts of a PSD in ``V``, on every rank. Collective."""
@@ -101,31 +117,18 @@ class ChordOperator(Owner):
             raise InputError("the PSD is not on the operator's mesh")
         if V.ufl_element() != self.V.ufl_element():
             raise InputError("the PSD is not in the operator's function space")
-        return self._forward(psd.x.array[: spaces.owned_size(self.V)])
-
-    def _forward(self, owned: Floats) -> Floats:
-        """Return A x on every rank, from this rank's part of x."""
-        self._coefficients.setArray(owned)
-        self.transpose.multTranspose(self._coefficients, self._counts)
-        return gather_rows(self.comm, self._counts.array_r)
-
-    def _backward(self, channels: Floats) -> Floats:
-        """Return this rank's part of A^T y, from all of y."""
-        self._counts.setArray(channels[self._my_channels])
-        self.transpose.mult(self._counts, self._coefficients)
-        return np.array(self._coefficients.array_r)
+        return self._products.forward(psd.x.array[: spaces.owned_size(self.V)])
 
     def _assemble(self) -> PETSc.Mat:
         index_map = self.V.dofmap.index_map
         owned, channels = index_map.size_local, len(self.edges) - 1
-        columns = self._my_channels
+        columns = share(channels, self.comm)
         sizes = ((owned, index_map.size_global), (columns.stop - columns.start, channels))
         matrix = PETSc.Mat().createDense(sizes, comm=self.comm)
         matrix.setUp()
         ghost_rows = np.zeros((index_map.num_ghosts, channels))
-        self._rows: Floats = matrix.getDenseArray() if owned else np.empty((0, channels))
         with collective(self.comm):
-            self._add_cells(self._rows, ghost_rows)
+            self._add_cells(local_rows(matrix), ghost_rows)
         if len(ghost_rows):
             matrix.setValues(
                 np.array(index_map.ghosts, dtype=PETSc.IntType),
@@ -163,36 +166,3 @@ def _scatter_add(rows: Floats, dofs: np.ndarray, entries: Floats) -> None:
         unique, first = np.unique(targets, return_index=True)
         rows[unique] += values[first]
         targets, values = np.delete(targets, first), np.delete(values, first, axis=0)
-
-
-class _Adjoint(Owner):
-    """The context of the shell matrix M_r^-1 A^T M_l."""
-
-    def __init__(self, transpose: PETSc.Mat, mass: PETSc.Mat, weights: Floats) -> None:
-        self._transpose = transpose
-        self._channels, self._radii = (self._own(vec) for vec in transpose.createVecs())
-        self._weights = self._own(self._channels.duplicate())
-        self._weights.array[:] = weights
-        # Scaled by its diagonal, a mass matrix has a small condition number on any mesh.
-        self._ksp = self._own(PETSc.KSP().create(mass.getComm()))
-        self._ksp.setOperators(mass)
-        self._ksp.setType("cg")
-        self._ksp.getPC().setType("jacobi")
-        self._ksp.setTolerances(rtol=1e-15, atol=0.0, max_it=500)
-
-    def destroy(self, _: PETSc.Mat | None = None) -> None:
-        super().destroy()
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._channels.pointwiseMult(self._weights, x)
-        self._transpose.mult(self._channels, self._radii)
-        self._solve(self._radii, y)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(x, self._radii)
-        self._transpose.multTranspose(self._radii, self._channels)
-        y.pointwiseMult(self._weights, self._channels)
-
-    def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self._ksp.solve(right, solution)
-        check_converged(self._ksp, "the adjoint's mass solve")
