@@ -5,37 +5,58 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cldfem.errors import CldfemWarning, InputError
 from cldfem.io.text import read_text
-from cldfem.io.toml import Section, parse
+from cldfem.io.toml import Section, is_number, parse
 from cldfem.kernels.spheroid import ETA_RANGE
 
-_CASE_KEYS = ("radius_um", "sampling", "shape", "simulate")
-_SHAPE_KEYS = ("name", "eta", "growth_um_per_s", "seeds", "nucleation_per_s")
+_CASE_KEYS = ("radius_um", "sampling", "shape", "simulate", "parameters", "solution", "data")
+_BEYOND_GROWTH = (
+    *("agglomeration_per_s", "breakage_per_s", "dispersion_um2_per_s", "withdrawal_per_s", "feed"),
+)
+_SHAPE_KEYS = (
+    *("name", "eta", "growth_um_per_s", "growth_gamma_per_um", "seeds", "nucleation_per_s"),
+    *("density_kg_per_m3", "solubility", "dissolution_um_per_s", "daughters", *_BEYOND_GROWTH),
+)
+_SOLUTION_KEYS = ("temperature_c", "concentration", "residence_time_s", "feed_concentration")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 @dataclass(frozen=True)
 class CaseShape:
-    """One ``[[shape]]``; ``growth`` is dr/dt in um/s, as a number or as rows of (time, rate)."""
+    """One ``[[shape]]``, which grows at G(t, r) = G(t) (1 + gamma r).
+
+    Attributes:
+        growth: G(t) in um/s, of either sign, as a number or as rows of (time, rate). It is None if
+            the file leaves it out, or makes it depend on the state of the crystalliser.
+        gamma: In 1/um, or ``"fit"``.
+        beyond_growth: The keys given for processes other than growth, nucleation and washout.
+    """
 
     name: str
     eta: float
-    growth: float | NDArray[np.float64]
+    growth: float | NDArray[np.float64] | None
+    gamma: float | Literal["fit"] = 0.0
+    beyond_growth: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Case:
-    """What ``observe`` needs of a case file; ``checksum`` is the SHA-256 of the file."""
+    """What ``observe`` needs of a case file.
+
+    ``checksum`` is the SHA-256 of the file. ``residence_time`` is in s, and None for a batch.
+    """
 
     radius: tuple[float, float]
     sampling: str
     shapes: tuple[CaseShape, ...]
     checksum: str
+    residence_time: float | None = None
 
 
 def read_case(path: str | Path) -> Case:
@@ -57,11 +78,15 @@ def read_sections(path: str | Path) -> tuple[Case, Section, list[Section]]:
     if len(radius) != 2 or radius[0] <= 0:
         raise top.refuse("radius_um", expected)
     named = _named_shapes(top)
+    solution = top.section("solution") if "solution" in top else Section({}, top.place)
+    solution.allow(_SOLUTION_KEYS)
+    continuous = "residence_time_s" in solution
     case = Case(
         radius=(float(radius[0]), float(radius[1])),
         sampling=top.choice("sampling", ("width", "uniform")),
-        shapes=tuple(_shape(name, section) for name, section in named.items()),
+        shapes=tuple(_shape(name, section, radius[1]) for name, section in named.items()),
         checksum=hashlib.sha256(content).hexdigest(),
+        residence_time=solution.number("residence_time_s") if continuous else None,
     )
     _warn_of_code_page(content, list(named), str(path))
     return case, top, list(named.values())
@@ -96,8 +121,31 @@ def _named_shapes(top: Section) -> dict[str, Section]:
     return named
 
 
-def _shape(name: str, section: Section) -> CaseShape:
+def _shape(name: str, section: Section, r_max: float) -> CaseShape:
     eta = section.number("eta")
     if not ETA_RANGE[0] <= eta <= ETA_RANGE[1]:
         raise section.refuse("eta", "from {:g} to {:g}".format(*ETA_RANGE))
-    return CaseShape(name, eta, section.rate("growth_um_per_s", positive=True))
+    law = section.values.get("growth_um_per_s")
+    growth = None
+    if law is not None and not isinstance(law, str):
+        growth = section.rate("growth_um_per_s", signed=True)
+    beyond = tuple(key for key in _BEYOND_GROWTH if key in section)
+    # With a solubility, a rate holds only while the solution is supersaturated.
+    known = None if "solubility" in section else growth
+    return CaseShape(name, eta, known, _gamma(section, r_max), beyond)
+
+
+def _gamma(section: Section, r_max: float) -> float | Literal["fit"]:
+    key = "growth_gamma_per_um"
+    laws = [section.values.get(rate) for rate in ("growth_um_per_s", "dissolution_um_per_s")]
+    by_size = any(isinstance(law, str) and re.search(r"(?<![\w.])r(?![\w.])", law) for law in laws)
+    if by_size and key in section:
+        raise section.error(key, "cannot go with a formula in r; give the size's effect once")
+    value = section.values.get(key, "fit" if by_size else 0.0)
+    if isinstance(value, str) and value.strip().lower() == "fit":
+        return "fit"
+    if not is_number(value) or 1 + value * r_max <= 0:
+        raise section.refuse(
+            key, f'"fit" or a number above {-1 / r_max:.3g}, so that 1 + gamma r > 0'
+        )
+    return float(value)

@@ -156,7 +156,7 @@ def _edges(keys: Section) -> Floats:
 
 def _contents(shape: Section) -> Contents:
     key = "nucleation_per_s"
-    nucleation = shape.rate(key, positive=False) if key in shape else 0.0
+    nucleation = shape.rate(key) if key in shape else 0.0
     seeds = shape.values.get("seeds", [])
     if seeds == []:
         return Contents((), None, nucleation)

@@ -54,14 +54,14 @@ class Section:
     def number(self, key: str, default: float | None = None, *, positive: bool = True) -> float:
         """Return a finite number, which must be above zero if ``positive``."""
         value = self.values.get(key, default)
-        if not _is_number(value) or (positive and value <= 0):
+        if not is_number(value) or (positive and value <= 0):
             raise self.refuse(key, "a positive number" if positive else "a number")
         return float(value)
 
     def integer(self, key: str, least: int, most: int, default: int | None = None) -> int:
         """Return a whole number from ``least`` to ``most``."""
         value = self.values.get(key, default)
-        if not _is_number(value) or value != int(value) or not least <= value <= most:
+        if not is_number(value) or value != int(value) or not least <= value <= most:
             raise self.refuse(key, f"a whole number from {least} to {most:,}")
         return int(value)
 
@@ -94,19 +94,18 @@ class Section:
             raise self.error(key, f"row {i + 1} {problem}, got {_short(repr(row))}")
         return np.array(value, dtype=float)
 
-    def rate(self, key: str, *, positive: bool) -> float | NDArray[np.float64]:
-        """Return a number or rows of [time_s, rate]: above zero if ``positive``, else not below."""
+    def rate(self, key: str, *, signed: bool = False) -> float | NDArray[np.float64]:
+        """Return a number or rows of [time_s, rate], not below zero unless ``signed``."""
         rate: float | NDArray[np.float64]
         if isinstance(self.values.get(key), list):
             rate = self.rows(key, "time_s", "rate")
             least = float(rate[:, 1].min())
-        elif _is_number(self.values.get(key)):
+        elif is_number(self.values.get(key)):
             rate = least = float(self.values[key])
         else:
             raise self.refuse(key, "a finite number or a table [[time_s, rate], ...]")
-        if least < 0 or (positive and least == 0):
-            sign = "be positive" if positive else "not be negative"
-            raise self.error(key, f"must {sign}, got {least:g}")
+        if least < 0 and not signed:
+            raise self.error(key, f"must not be negative, got {least:g}")
         return rate
 
     def section(self, key: str) -> "Section":
@@ -147,14 +146,15 @@ def _advice(text: str, error: Exception) -> str:
     return f" in {line!r}" + (f"; {hints[0]}" if hints and "=" in line else "")
 
 
-def _is_number(value: Any) -> TypeGuard[float]:
+def is_number(value: Any) -> TypeGuard[float]:
+    """Tell whether a TOML value is a finite number."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return False
     return abs(value) < 1e300  # False for NaN too
 
 
 def _is_row(value: Any) -> TypeGuard[list[float]]:
-    return isinstance(value, list) and all(map(_is_number, value))
+    return isinstance(value, list) and all(map(is_number, value))
 
 
 def _short(text: str) -> str:

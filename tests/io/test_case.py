@@ -70,6 +70,24 @@ def test_a_name_in_an_unknown_code_page_gets_a_warning(write):
         read_case(write(text, "cp1251"))
 
 
+@pytest.mark.parametrize(
+    ("lines", "growth", "gamma"),
+    [
+        ("", None, 0),
+        ("growth_um_per_s = 0", 0, 0),
+        ("growth_um_per_s = -2\ngrowth_gamma_per_um = 0.01", -2, 0.01),
+        ('growth_gamma_per_um = "Fit"', None, "fit"),
+        ('growth_um_per_s = "kr * s"', None, 0),
+        ('growth_um_per_s = "s * (1 + r / 9)"', None, "fit"),
+        ("growth_um_per_s = 2\nsolubility = 0.1", None, 0),
+    ],
+)
+def test_growth_is_known_only_where_the_file_fixes_it(write, lines, growth, gamma):
+    text = CASE.replace("growth_um_per_s = 0.0278", lines) + "[solution]\nresidence_time_s = 60"
+    case = read_case(write(text))
+    assert (case.shapes[0].growth, case.shapes[0].gamma, case.residence_time) == (growth, gamma, 60)
+
+
 def test_sampling_is_by_width_unless_stated(write):
     assert read_case(write(CASE.replace('sampling = "uniform"', ""))).sampling == "width"
 
@@ -99,9 +117,10 @@ def test_sampling_is_by_width_unless_stated(write):
         ("eta = 6", "eta = 6,5", "line 11.*decimals with a point"),
         ("0.0278", "0.0278 um/s", "without its unit"),
         ("0.0278", ".0278", "a digit on both sides"),
-        ("0.0278", "0", "shape 'Würfel': growth_um_per_s must be positive, got 0"),
+        ("eta = 6", "eta = 6\ngrowth_gamma_per_um = -0.005", "gamma_per_um must be .* -0.005"),
+        ("eta = 6", 'eta = 6\ngrowth_gamma_per_um = "find"', 'gamma_per_um must be "fit"'),
         ("0.0278", "inf", "growth_um_per_s must be a finite number"),
-        ("0.02]", "-0.02]", "shape 'needle': growth_um_per_s must be positive, got -0.02"),
+        ("0.02]]", "0.02]]\n[solution]\nresidence_time_s = 0", "residence_time_s must be a pos"),
         ("0.02]", "nan]", "growth_um_per_s row 2 must be two finite numbers"),
         ("0.02]", "0,2]", "growth_um_per_s row 2 must be two finite numbers"),
         ("3600", "0", "growth_um_per_s row 2 must have a larger time_s"),
