@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cldfem.cli.job import format_table
+from cldfem.runs.terminal import format_table
 from tests import launch as processes
 
 # Each rank runs under this parent, which reports the peak resident memory of its child.

@@ -3,6 +3,7 @@
 import argparse
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -71,3 +72,18 @@ def load(args: argparse.Namespace, job: Job) -> Measurement:
     if len(bad) > _MOST_PROBLEMS:
         job.warn(f"{len(bad)} frames are left out in all; the status in summary.csv marks them")
     return measurement
+
+
+def background(args: argparse.Namespace, job: Job) -> Measurement | None:
+    """Return the mean frame of ``--background`` on every rank, if it was given. Collective."""
+    if args.background is None:
+        return None
+    # A background comes from the same instrument, but seldom from the same sheet or times.
+    names = ("weighting", "decimal", "date_order", "encoding")
+    habits: dict[str, Any] = {name: getattr(args, name, None) for name in names}
+
+    def read() -> Measurement:
+        whole = read_cld(args.background, frame_interval=1.0, **habits)
+        return whole.average(len(whole.times))
+
+    return on_root(job.comm, read)

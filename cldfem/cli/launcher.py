@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from cldfem.errors import CldfemError
+from cldfem.runs.versions import mpi_library
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -86,11 +87,3 @@ def _hide_launcher(launch: Launch) -> None:
         hidden = ("SLURM_STEP",)  # Open MPI aborts in a job step that offers it no PMI
     for name in [name for name in os.environ if name.startswith(hidden)]:
         del os.environ[name]
-
-
-def mpi_library() -> str:
-    """The name and version of the MPI that mpi4py has loaded."""
-    from mpi4py import MPI
-
-    name, version = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, version))}"

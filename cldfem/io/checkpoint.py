@@ -37,7 +37,8 @@ class Checkpoint:
     def __init__(self, out: StrPath, key: Mapping[str, Any]) -> None:
         identity = json.dumps([__version__, dict(key)], sort_keys=True, default=_key_part)
         digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
-        self._folder = Path(out) / f".cldfem-checkpoint-{FORMAT_VERSION}-{digest}"
+        self.out, self._fresh = Path(out), not os.path.lexists(out)
+        self._folder = self.out / f".cldfem-checkpoint-{FORMAT_VERSION}-{digest}"
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{quote(name, safe='')}.npz"
@@ -72,6 +73,14 @@ class Checkpoint:
         """Return the sorted names that have been saved."""
         return sorted(unquote(path.stem) for path in self._folder.glob("*.npz"))
 
+    def adopt(self, other: "Checkpoint") -> None:
+        """Take over what was saved under another key, unless this one has arrays of its own."""
+        with suppress(OSError):
+            other._folder.rename(self._folder)
+
     def clear(self) -> None:
-        """Remove all that was saved under this key."""
+        """Remove all that was saved under this key, and ``out`` if it was made for that alone."""
         shutil.rmtree(self._folder, ignore_errors=True)
+        if self._fresh:
+            with suppress(OSError):
+                self.out.rmdir()

@@ -44,30 +44,35 @@ class StagedFolder:
 
     def write_run(self, record: Mapping[str, Any]) -> None:
         """Set the content of run.json. The format version and the list of files are added."""
-        self.record = _plain(record)
+        self.record = plain(record)
 
 
-def _plain(value: Any) -> Any:
-    """Reduce a value to what strict JSON holds."""
+def plain(value: Any) -> Any:
+    """Reduce a value to what strict JSON holds, which has no NaN or infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _cannot_write(out: StrPath, error: OSError) -> InputError:
     return InputError(f"cannot write results to {out}: {error.strerror or error} (see --out)")
 
 
+def nearest_folder(out: StrPath) -> Path:
+    """Return the folder itself or, if it is still to be made, the nearest one above it."""
+    return next(p for p in (Path(out), *Path(out).absolute().parents) if os.path.lexists(p))
+
+
 def check_writable(out: StrPath) -> None:
     """Refuse a folder that results could not be written to. Creates nothing that lasts."""
     try:
-        nearest = next(p for p in (Path(out), *Path(out).absolute().parents) if os.path.lexists(p))
+        nearest = nearest_folder(out)
         if not nearest.is_dir():
             raise NotADirectoryError(f"{nearest} is not a folder")
         tempfile.TemporaryFile(dir=nearest).close()

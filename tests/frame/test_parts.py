@@ -1,19 +1,18 @@
 """The command's parser, launcher detection, messages and terminal output."""
 
-import argparse
-import json
 import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from cldfem.cli import job as job_module
 from cldfem.cli.failure import Failure, agree, describe
-from cldfem.cli.job import Job, format_table
+from cldfem.cli.job import Job
 from cldfem.cli.launcher import detect
 from cldfem.cli.parser import COMMANDS, parse
 from cldfem.errors import InputError
+from cldfem.runs import terminal
+from cldfem.runs.terminal import format_table
 
 INVERT = ["invert", "x.csv", "--eta", "2"]
 
@@ -97,7 +96,7 @@ def test_ranks_agree_on_the_last_ranks_failure(comm, capsys):
 @pytest.mark.serial
 def test_progress_is_shown_only_on_long_runs(comm, capsys, monkeypatch):
     clock = types.SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr(job_module, "time", clock)
+    monkeypatch.setattr(terminal, "time", clock)
     now = 0
     job = Job(comm)
     job.progress(9, 9, "quick")
@@ -121,12 +120,3 @@ def test_table_is_aligned():
         "   12      -  empty",
         "   13  43211  ok",
     ]
-
-
-def test_record_is_strict_json(comm):
-    args = argparse.Namespace(command="invert", out=Path("a"), chords=(1.0, np.inf))
-    record = Job(comm, {"ksp_monitor": None}).record(args, delta=np.array([1.0, np.nan]))
-    assert json.loads(json.dumps(record, allow_nan=False)) == record
-    assert record["settings"] == {"out": "a", "chords": [1.0, "inf"]}
-    assert (record["ranks"], record["delta"]) == (comm.size, [1.0, None])
-    assert {"cldfem", "dolfinx", "petsc", "mpi"} <= set(record["versions"])
