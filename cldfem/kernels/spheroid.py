@@ -15,20 +15,21 @@ a single one in s = l / 2r:
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import ellipe
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
+from cldfem.kernels.habit import Habit
 from cldfem.kernels.table import GradedTable
 
 ETA_RANGE = (0.02, 50.0)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 
 
-class Spheroid:
+class Spheroid(Habit):
     """Spheroids with semi-axes (r, r, eta r), in uniformly random orientations.
 
     Args:
@@ -40,15 +41,18 @@ class Spheroid:
     def __init__(self, eta: float, *, sampling: str) -> None:
         if not isinstance(eta, int | float | np.number) or not ETA_RANGE[0] <= eta <= ETA_RANGE[1]:
             raise InputError(f"eta must be between {ETA_RANGE[0]} and {ETA_RANGE[1]:g}, not {eta}")
-        if sampling not in ("uniform", "width"):
-            raise InputError(f"sampling must be 'width' or 'uniform', not {sampling!r}")
-        self._eta = float(eta)
-        self._sampling = sampling
+        self._eta = eta = float(eta)
+        super().__init__(f"spheroid {eta:g}", sampling, (2, 2, 2 * eta), 4 * math.pi / 3 * eta)
         self._c = (self._eta - 1) * (self._eta + 1)
         self._sphere = abs(self._c) < 1e-11
 
     def __repr__(self) -> str:
         return f"Spheroid({self._eta!r}, sampling={self._sampling!r})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of version 0.1.0 lacks what the habits share.
+        Spheroid.__init__(self, state["_eta"], sampling=state["_sampling"])
+        vars(self).update(state)
 
     @property
     def eta(self) -> float:
@@ -56,41 +60,9 @@ class Spheroid:
         return self._eta
 
     @property
-    def sampling(self) -> str:
-        """``"width"`` or ``"uniform"``."""
-        return self._sampling
-
-    @property
     def breaks(self) -> tuple[float, ...]:
         """The two diameters over 2r, at which the kernel is not smooth."""
         return (1.0,) if self._sphere else (min(1.0, self._eta), max(1.0, self._eta))
-
-    @property
-    def volume_factor(self) -> float:
-        """The volume over r^3: 4 pi eta / 3."""
-        return 4 * math.pi / 3 * self._eta
-
-    def cdf(self, chord: ArrayLike, radius: ArrayLike) -> Floats:
-        """Return k(l, r) = P(L < chord | r), broadcast over both arguments."""
-        chord, radius = np.asarray(chord, dtype=float), np.asarray(radius, dtype=float)
-        if (radius < 0).any():
-            raise InputError("a radius cannot be negative")
-        # At radius 0, 0 / tiny is 0 and every other ratio is large: no chord is shorter than 0.
-        with np.errstate(over="ignore"):
-            s = np.maximum(chord, 0.0) / np.maximum(2 * radius, np.finfo(float).tiny)
-        probability = np.ones(np.shape(s))
-        inside = ~(s >= self.breaks[-1])
-        s = np.asarray(s)[inside]
-        ratio = 1 / (1 + np.sqrt((1 - s) * (1 + s))) if self._sphere else self._table(s)
-        probability[inside] = np.minimum(s * s * ratio, 1.0)
-        return probability[()]
-
-    def weight(self, radius: ArrayLike) -> Floats:
-        """Return w(r): the mean width of the shadow for ``width``, and 1 for ``uniform``."""
-        radius = np.asarray(radius, dtype=float)
-        if self._sampling == "uniform":
-            return np.ones_like(radius)[()]
-        return 2 * self._mean_width * radius
 
     def moment(self, n: int) -> float:
         """Return the paper's a_n(eta), the mean of alpha^n over the orientations.
@@ -105,8 +77,12 @@ class Spheroid:
         m = 1 + self._c * y**2
         return float(np.sum(2 * self._q(m) * m ** (-n - 0.5) * weights))
 
+    def _below(self, s: Floats) -> Floats:
+        ratio = 1 / (1 + np.sqrt((1 - s) * (1 + s))) if self._sphere else self._table(s)
+        return np.minimum(s * s * ratio, 1.0)
+
     @cached_property
-    def _mean_width(self) -> float:
+    def _mean_width(self) -> float:  # type: ignore[override]
         """<W>: the mean width of the shadow over 2r."""
         if self._sphere:
             return 1.0

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from cldfem._petsc import Owner, Scope, check_alive, check_converged, event
 from cldfem._types import Floats
 from cldfem.errors import InputError
-from cldfem.kernels import Kernel
+from cldfem.kernels import Kernel, Optics
 from cldfem.parallel import collective, share
 from cldfem.probe.products import Products, local_rows
 from cldfem.probe.quadrature import cell_moments
@@ -53,6 +53,8 @@ class ChordOperator(Owner):
         edges: The m + 1 ascending edges of the channels, in the mesh's unit.
         cumulative: Row j counts every chord from the first edge to edge j + 1. With a first edge
             of 0 this is the paper's K.
+        optics: What the probe makes of the chords, with its lengths in the mesh's unit. It becomes
+            part of every matrix. None is an ideal probe.
 
     Attributes:
         transpose: A^T, the dense ``PETSc.Mat`` that the assembly fills and the solvers use.
@@ -61,7 +63,13 @@ class ChordOperator(Owner):
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, kernel: Kernel, edges: ArrayLike, *, cumulative: bool = False
+        self,
+        V: fem.FunctionSpace,
+        kernel: Kernel,
+        edges: ArrayLike,
+        *,
+        cumulative: bool = False,
+        optics: Optics | None = None,
     ) -> None:
         spaces.check_space(V)
         self.comm: MPI.Comm = V.mesh.comm
@@ -69,7 +77,9 @@ class ChordOperator(Owner):
             self.edges = check_edges(edges)
             if not isinstance(kernel, Kernel):
                 raise InputError("a kernel needs cdf, weight, breaks and volume_factor")
-        self.V, self.kernel, self.cumulative = V, kernel, cumulative
+            if not isinstance(optics, Optics | None):
+                raise InputError("optics must be an Optics, such as read_probe gives, or None")
+        self.V, self.kernel, self.cumulative, self.optics = V, kernel, cumulative, optics
         width = np.diff(self.edges)
         self.channel_weights = trapezoid_weights(self.edges) if cumulative else 1 / width
         with event("CLDAssemble"):
@@ -108,6 +118,10 @@ class ChordOperator(Owner):
                 rows[:, channel] = solution.array_r
         adjoint.assemble()
         return adjoint
+
+    def on(self, V: fem.FunctionSpace) -> "ChordOperator":
+        """Return the same kernel, channels and optics on another space, for counts. Collective."""
+        return ChordOperator(V, self.kernel, self.edges, optics=self.optics)
 
     def apply(self, psd: fem.Function) -> Floats:
         """Return the expected counts of a PSD in ``V``, on every rank. Collective."""
@@ -148,7 +162,9 @@ class ChordOperator(Owner):
         step = max(1, _BATCH // len(self.edges))
         for start in range(0, len(all_ends), step):
             ends, dofs = all_ends[start : start + step], all_dofs[start : start + step]
-            moments = cell_moments(self.kernel, ends.min(1), ends.max(1), self.edges, degree)
+            moments = cell_moments(
+                self.kernel, ends.min(1), ends.max(1), self.edges, degree, self.optics
+            )
             if not np.isfinite(moments).all():
                 raise InputError("the kernel's cdf or weight is not finite on the radius mesh")
             moments[ends[:, 0] > ends[:, 1], 1::2] *= -1

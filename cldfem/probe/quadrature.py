@@ -1,11 +1,14 @@
 """Integrals of a chord kernel against polynomials, accurate across the kernel's breaks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike
 
 from cldfem._types import Flags, Floats
-from cldfem.kernels import Kernel
+from cldfem.kernels import Kernel, Optics
+from cldfem.probe.optics import Seen, transfer
 
 # A piece that touches a square-root break leaves an error of about 2e-4 * 2^(-1.5 * _LEVELS).
 _LEVELS = 13
@@ -14,17 +17,51 @@ _BLOCK = 30_000
 
 
 def cell_moments(
-    kernel: Kernel, lower: ArrayLike, upper: ArrayLike, edges: ArrayLike, degree: int
+    kernel: Kernel,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    edges: ArrayLike,
+    degree: int,
+    optics: Optics | None = None,
 ) -> Floats:
     """Integrate P_p(x) w(r) k(edge, r) dr over intervals of radius.
 
     P_p is the Legendre polynomial of degree p, and x runs from -1 at ``lower`` to 1 at ``upper``.
+    With ``optics``, k is the number of chords that are counted from the first edge to this one.
+    An interval's integrals do not depend on the other intervals, and so not on the ranks.
 
     Returns:
         An array indexed by interval, p from 0 to ``degree``, and edge.
     """
     lower, upper, edges = (np.asarray(values, dtype=float) for values in (lower, upper, edges))
-    points, reach = _rule(float(np.max((upper - lower) / upper, initial=0)), degree)
+    moments = np.zeros((len(lower), degree + 1, len(edges)))
+    if optics is not None:
+        bins, counted = transfer(optics, edges, 2 * max(kernel.breaks) * upper.max(initial=0))
+        for part in np.array_split(np.arange(len(lower)), 1 + len(lower) // 500):
+            chords = cell_moments(Seen(kernel, optics), lower[part], upper[part], bins, degree)
+            moments[part, :, 1:] = np.cumsum(np.diff(chords) @ counted.T, axis=2)
+        return moments
+    left = np.ones(len(lower), dtype=bool)
+    for points, reach, widest in _rules(degree):
+        these = left & (upper - lower < widest * upper)
+        if these.any():
+            moments[these] = _gauss(
+                kernel, lower[these], upper[these], edges, degree, points, reach
+            )
+        left &= ~these
+    return moments
+
+
+def _gauss(
+    kernel: Kernel,
+    lower: Floats,
+    upper: Floats,
+    edges: Floats,
+    degree: int,
+    points: int,
+    reach: float,
+) -> Floats:
+    """Return the moments by one Gauss rule, refined within ``reach`` lengths of a singularity."""
     x, weights = leggauss(points)
     basis = (legvander(x, degree) * weights[:, None]).T
     moments = np.empty((len(lower), degree + 1, len(edges)))
@@ -45,17 +82,16 @@ def cell_moments(
     return moments
 
 
-def _rule(width: float, degree: int) -> tuple[int, float]:
-    """Return the Gauss points for cells of this relative width, and the reach of a singularity.
+def _rules(degree: int) -> Iterator[tuple[int, float, float]]:
+    """Yield Gauss points, the reach of a singularity, and the widest relative cell that they suit.
 
     With a singularity R lengths away, p points leave about (4 R)^(degree - 2p) of its effect. On
     a fine mesh, few cells are near one even for a large R, and the others need few points.
     """
     for points in range(degree // 2 + 1, _points(degree)):
         reach = 10 ** (9 / (2 * points - degree)) / 4
-        if reach * width < 0.02:
-            return points, reach
-    return _points(degree), 1.0
+        yield points, reach, 0.02 / reach
+    yield _points(degree), 1.0, np.inf
 
 
 def _points(degree: int) -> int:

@@ -3,9 +3,17 @@
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cldfem.cli.flags import positive_float, positive_int
 from cldfem.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from cldfem.kernels import Optics
+    from cldfem.kernels.habit import Habit
 
 MAX_CELLS = 200_000
 
@@ -19,14 +27,20 @@ def eta(text: str) -> float:
 
 
 def add_shape(parser: argparse.ArgumentParser, *, with_eta: bool = True) -> None:
-    """Add --eta and --sampling."""
+    """Add --sampling and, for a command of one shape, --eta or --habit."""
     if with_eta:
-        parser.add_argument(
+        add = parser.add_mutually_exclusive_group(required=True).add_argument
+        add(
             "--eta",
             type=eta,
-            required=True,
             metavar="E",
-            help="the aspect ratio: below 1 for plates, 1 for spheres, above 1 for needles",
+            help="spheroids of this aspect ratio: below 1 plates, 1 spheres, above 1 needles",
+        )
+        add(
+            "--habit",
+            nargs="+",
+            metavar="WORD",
+            help="spheroid ETA, box A B C, cylinder ETA, or hull FILE (STL, OBJ, or x,y,z)",
         )
     parser.add_argument(
         "--sampling",
@@ -34,6 +48,39 @@ def add_shape(parser: argparse.ArgumentParser, *, with_eta: bool = True) -> None
         default="width",
         help="the beam meets a particle in proportion to its width (default), or all alike",
     )
+
+
+def add_probe(parser: argparse.ArgumentParser) -> None:
+    """Add --probe."""
+    parser.add_argument(
+        "--probe",
+        type=Path,
+        metavar="FILE",
+        help="the probe.toml that cldfem calibrate wrote (default: an ideal probe)",
+    )
+
+
+def kernel(args: argparse.Namespace, comm: "MPI.Comm") -> "Habit":
+    """Return the kernel of ``add_shape``'s flags. Collective; only rank 0 reads a file.
+
+    ``--habit spheroid E`` sets ``args.eta`` too, as it is the same as ``--eta E``.
+    """
+    from cldfem.io.habit import read_habit
+    from cldfem.kernels import Spheroid
+    from cldfem.parallel import on_root
+
+    words = args.habit or ["spheroid", repr(args.eta)]
+    habit = on_root(comm, lambda: read_habit(words, sampling=args.sampling))
+    args.eta = habit.eta if isinstance(habit, Spheroid) else None
+    return habit
+
+
+def optics(args: argparse.Namespace, comm: "MPI.Comm") -> "Optics | None":
+    """Return the optics of --probe, if it was given. Collective; only rank 0 reads the file."""
+    from cldfem.io.probe import read_probe
+    from cldfem.parallel import on_root
+
+    return None if args.probe is None else on_root(comm, lambda: read_probe(args.probe))
 
 
 def add_misfit(add: Callable[..., object]) -> None:
