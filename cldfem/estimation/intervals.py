@@ -19,6 +19,8 @@ class Posterior:
     Attributes:
         rougher: The nodal values at a smaller delta, which show how far smoothing moved a size.
         logarithmic: Whether the error is Gaussian in the logarithm of the values.
+
+    A node whose scale is 0 is one that the data do not see.
     """
 
     scale: Floats
@@ -38,14 +40,23 @@ def size_bounds(table: SizeTable, density: Floats, radii: Floats, posterior: Pos
     """Return the lower and the upper bound of each size, as two rows of radii.
 
     The variance of a log size is the posterior's, plus the square of its shift at a tenth of the
-    delta: a sharp edge in the PSD is smoothed by more than the posterior expects.
+    delta: a sharp edge in the PSD is smoothed by more than the posterior expects. The lower bound
+    also allows for fines that no fitted channel sees.
     """
     gradients = table.log_gradients(density, radii) * posterior.scale
     reach = _half_widths(posterior, gradients @ posterior.basis)
     if posterior.rougher is not None:
         reach = np.hypot(reach, 2 * np.log(table.radii(posterior.rougher[None])[0] / radii))
     spread = np.exp(np.minimum(reach, 50))
-    return np.clip([radii / spread, radii * spread], table.radius[0], table.radius[-1])
+    lowest = table.radii(_with_unseen_fines(table.radius, density, posterior)[None])[0]
+    return np.clip([lowest / spread, radii * spread], table.radius[0], table.radius[-1])
+
+
+def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) -> Floats:
+    """Continue the PSD below the radii that are seen, with a volume per decade that falls as r."""
+    first = min(int(np.argmax(posterior.scale > 0)), len(radius) - 2)
+    edge = density[first + 1] * radius[first + 1] ** 3  # the first node is only partly seen
+    return np.append(edge / radius[:first] ** 3, density[first:])
 
 
 def band(table: SizeTable, density: Floats, power: int, posterior: Posterior) -> Floats:

@@ -1,6 +1,10 @@
 """Noise models: how far expected counts are from measured ones."""
 
+import math
+from typing import Self
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
@@ -8,23 +12,36 @@ from cldfem.errors import InputError
 # Below this share of the measured count the deviance goes on as a parabola, so that it is finite
 # and twice differentiable for every mean.
 _TURN = 1e-6
+_ROUND_OFF = 1e-9  # of the largest count
 
 
 class Gaussian:
-    """One variance for all channels: the deviance is the sum of (mean - data)^2."""
+    """One variance for all channels: the deviance is the sum of (mean + background - data)^2.
+
+    Args:
+        data: The measured counts, in one dimension.
+        background: The counts of clear liquid. Every method adds them to the ``mean`` that it is
+            given, which is that of the particles alone.
+    """
 
     power = 2  # of the counts' scale in the deviance
 
-    def __init__(self, data: Floats) -> None:
+    def __init__(self, data: Floats, background: Floats | None = None) -> None:
         self.data = data
+        self.background = np.zeros_like(data) if background is None else background
+        self.net = data - self.background
+
+    def on(self, channels: slice | np.ndarray, unit: float = 1.0) -> Self:
+        """Return the likelihood of some channels, counted in multiples of ``unit``."""
+        return type(self)(self.data[channels] / unit, self.background[channels] / unit)
 
     def deviance(self, mean: Floats) -> float:
         """Return twice the negative log-likelihood at noise level 1, 0 for a perfect fit."""
-        return float((mean - self.data) @ (mean - self.data))
+        return float((mean - self.net) @ (mean - self.net))
 
     def slope(self, mean: Floats) -> Floats:
         """Return half the derivative of the deviance by each mean."""
-        return mean - self.data
+        return mean - self.net
 
     def curvature(self, mean: Floats) -> Floats:
         """Return half the second derivative of the deviance by each mean."""
@@ -44,22 +61,22 @@ class Counts(Gaussian):
 
     power = 1
 
-    def __init__(self, data: Floats) -> None:
-        self.data = data
+    def __init__(self, data: Floats, background: Floats | None = None) -> None:
+        super().__init__(data, background)
         self._seen = np.flatnonzero(data)
-        self._counted = data[self._seen]
+        self._counted, self._under = data[self._seen], self.background[self._seen]
         self._turn = _TURN * self._counted
         self._least = _TURN * data + 1e-12 * data.sum()
 
     def deviance(self, mean: Floats) -> float:
-        ratio = mean[self._seen] / self._counted
+        ratio = (mean[self._seen] + self._under) / self._counted
         safe = np.maximum(ratio, _TURN)
         below = (ratio - safe) / _TURN
         logarithm = np.log(safe) + below * (1 - below / 2)
-        return float(2 * ((mean - self.data).sum() - self._counted @ logarithm))
+        return float(2 * ((mean - self.net).sum() - self._counted @ logarithm))
 
     def slope(self, mean: Floats) -> Floats:
-        seen = mean[self._seen]
+        seen = mean[self._seen] + self._under
         safe = np.maximum(seen, self._turn)
         slope = np.ones_like(mean)
         slope[self._seen] -= self._counted / safe * (2 - seen / safe)
@@ -67,15 +84,16 @@ class Counts(Gaussian):
 
     def curvature(self, mean: Floats) -> Floats:
         curvature = np.zeros_like(mean)
-        curvature[self._seen] = self._counted / np.maximum(mean[self._seen], self._turn) ** 2
+        safe = np.maximum(mean[self._seen] + self._under, self._turn)
+        curvature[self._seen] = self._counted / safe**2
         return curvature
 
     def variance(self, mean: Floats) -> Floats:
-        return np.maximum(mean, self._least)
+        return np.maximum(mean + self.background, self._least)
 
     def informative(self, mean: Floats, level: float) -> Floats:
         # This follows the mean deviance of a Poisson count: near 1 from half a count upwards.
-        return -np.expm1(-5 * np.maximum(mean, 0) / level)
+        return -np.expm1(-5 * np.maximum(mean + self.background, 0) / level)
 
 
 Likelihood = Gaussian
@@ -88,16 +106,38 @@ def noise_model(name: str) -> type[Likelihood]:
     return Counts if name == "counts" else Gaussian
 
 
-def check_counts(counts: object, channels: int, noise: str) -> Floats:
-    """Return one frame's counts as an array, or refuse them."""
-    values = np.array(counts, dtype=float)
+def rough_noise_level(counts: Floats) -> float:
+    """Estimate variance / mean from the scatter of neighbouring channels, without a fit."""
+    root = np.sqrt(np.maximum(counts, 0))
+    filled = (root[2:] > 0) & (root[1:-1] > 0) & (root[:-2] > 0)
+    if not filled.any():
+        return math.inf
+    # A count's root has variance level / 4, its second difference 6 times that; 0.455 is the
+    # median of a squared normal variable.
+    return float(np.median(np.diff(root, 2)[filled] ** 2) / (0.455 * 1.5))
+
+
+def check_counts(counts: object, channels: int, noise: str, what: str = "count") -> Floats:
+    """Return one frame's counts as an array, with negative round-off as 0, or refuse them."""
+    try:
+        values = np.array(counts, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the {what}s must be numbers, one a channel") from None
     if values.shape != (channels,):
-        raise InputError(f"expected {channels} counts, one a channel, not shape {values.shape}")
+        raise InputError(f"expected {channels} {what}s, one a channel, not shape {values.shape}")
     if not np.isfinite(values).all():
-        raise InputError(f"the count of channel {np.argmin(np.isfinite(values))} is not finite")
+        raise InputError(f"the {what} of channel {np.argmin(np.isfinite(values))} is not finite")
+    values[(values < 0) & (values >= -_ROUND_OFF * values.max())] = 0.0
     if noise == "counts" and (values < 0).any():
         raise InputError(
-            f"the count of channel {np.argmax(values < 0)} is negative, "
+            f"the {what} of channel {np.argmax(values < 0)} is negative, "
             "which only gaussian noise allows"
         )
     return values
+
+
+def check_background(background: ArrayLike | None, channels: int, noise: str) -> Floats:
+    """Return the counts of clear liquid in one frame as an array, 0 for None, or refuse them."""
+    if background is None:
+        return np.zeros(channels)
+    return check_counts(background, channels, noise, "background count")

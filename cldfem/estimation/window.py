@@ -1,17 +1,40 @@
 """The fit window: which channels are fitted.
 
 A probe misses the shortest chords. For chords much shorter than the particles,
-counts / (upper^2 - lower^2) is level, so the loss shows as a fall below a peak of that ratio.
+counts / (upper^2 - lower^2) is level, so the loss shows as a fall below a peak of that ratio. A
+speck on its window adds a bump. Either is left out only if that mends the fit.
 """
 
 import math
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from cldfem._types import Floats
-from cldfem.errors import InputError
+from cldfem._types import Flags, Floats
+from cldfem.errors import InputError, SolverError
+from cldfem.estimation.likelihood import Likelihood, rough_noise_level
+from cldfem.estimation.specks import find_specks
 
 LEAST_CHANNELS = 6
+LEAST_FILLED = 5
+# The least share of its chords by which a radius is seen. A coarse one has more volume a chord.
+_SEEN_FINE, _SEEN_COARSE = 0.05, 0.3
+_SLIGHT = 0.05  # a misfit that is no reason to call a bump a speck
+
+
+class Scored(Protocol):
+    """A fit's deviance plus penalty, and its noise level."""
+
+    @property
+    def objective(self) -> float: ...
+
+    @property
+    def level(self) -> float: ...
+
+
+Fitted = TypeVar("Fitted", bound=Scored)
 
 
 def select_channels(
@@ -44,18 +67,9 @@ def window_setting(
     return select_channels(edges, None), edges[-1] / 100 if blind_below is None else blind_below
 
 
-def rough_noise_level(counts: Floats) -> float:
-    """Estimate variance / mean from the scatter of neighbouring channels, without a fit."""
-    root = np.sqrt(np.maximum(counts, 0))
-    filled = (root[2:] > 0) & (root[1:-1] > 0) & (root[:-2] > 0)
-    if not filled.any():
-        return math.inf
-    # A count's root has variance level / 4, its second difference 6 times that; 0.455 is the
-    # median of a squared normal variable.
-    return float(np.median(np.diff(root, 2)[filled] ** 2) / (0.455 * 1.5))
-
-
-def candidate_start(edges: Floats, counts: Floats, below: float) -> int:
+def candidate_start(
+    edges: Floats, counts: Floats, below: float, usable: Flags | None = None
+) -> int:
     """Return the channel from which the probe seems to see every chord; 0 if none are missing.
 
     A narrow mode of fines makes a peak too, so a candidate is to be confirmed by a better fit.
@@ -64,22 +78,81 @@ def candidate_start(edges: Floats, counts: Floats, below: float) -> int:
         edges: The channel edges.
         counts: One frame, or the sum of several.
         below: The peak is looked for among the channels that start below this chord length.
+        usable: The channels to go by; all by default.
     """
     count = min(int(np.searchsorted(edges, below * (1 - 1e-9))), len(counts) - 2 * LEAST_CHANNELS)
-    if count < 2:
+    channels = np.arange(count) if usable is None else np.flatnonzero(usable[: max(count, 0)])
+    if len(channels) < 2 or not math.isfinite(level := rough_noise_level(counts)):
         return 0
-    level = rough_noise_level(counts)
-    if not math.isfinite(level):
-        return 0
-    short, span = np.maximum(counts[:count], 0), np.diff(edges[: count + 1] ** 2)
+    short, span = np.maximum(counts[channels], 0), np.diff(edges**2)[channels]
     ratio = short / span
     peak = int(np.argmax(ratio - 2 * np.sqrt(level * short) / span))
     # The loss is looked for in the first k channels together, for every k up to the peak.
     found, expected = np.cumsum(short[:peak]), ratio[peak] * np.cumsum(span[:peak])
     missing = (found < expected / 2) & (expected - found > 3 * np.sqrt(level * expected))
-    return peak if missing.any() else 0
+    return int(channels[peak]) if missing.any() else 0
 
 
 def cut_is_justified(whole: float, cut: float, level: float, dropped: int) -> bool:
     """Say whether dropping channels lowered the objective by much more than noise would."""
-    return whole - cut > level * (dropped + 8 * math.sqrt(2 * dropped) + 25)
+    return whole - cut > level * _price(dropped)
+
+
+def _price(dropped: int) -> float:
+    return dropped + 8 * math.sqrt(2 * dropped) + 25 * (dropped > 0)
+
+
+def choose_channels(
+    edges: Floats, frame: Likelihood, window: slice, below: float, fit: Callable[[Flags], Fitted]
+) -> tuple[Flags, Flags, Fitted | None]:
+    """Leave out of a window the missed chords and the specks, where a better fit confirms them.
+
+    Args:
+        edges: The channel edges.
+        frame: The counts of all channels, of one frame or the sum of several.
+        window, below: As ``window_setting`` gives them.
+        fit: Fits the channels that it is given. It is not called for a frame with no suspects.
+
+    Returns:
+        The channels to fit; those left out as specks; and the fit of the former, if it was made.
+    """
+    index = np.arange(len(frame.data))
+    whole = (index >= window.start) & (index < window.stop)
+    options = {whole.tobytes(): (whole, index < 0)}
+    # Either fault can pass for the other, so the loss is looked for with and without the specks.
+    for specks in accumulate(
+        find_specks(edges, frame.net, below), np.logical_or, initial=index < 0
+    ):
+        for start in (candidate_start(edges, frame.net, below, ~specks), 0):
+            used = whole & ~specks & (index >= start)
+            if np.count_nonzero(frame.net[used] > 0) >= LEAST_FILLED:
+                options.setdefault(used.tobytes(), (used, specks))
+    if len(options) == 1:
+        return whole, index < 0, None
+    fits = []
+    for used, specks in options.values():
+        try:
+            fits.append((used, specks, fit(used)))
+        except SolverError as error:
+            failure = error
+    if not fits:
+        raise failure
+    level = min(found.level for _, _, found in fits)
+
+    def cost(used: Flags, specks: Flags, found: Fitted) -> float:
+        # Without noise, the mesh's own error would justify any cut.
+        slight = frame.on(specks).deviance(frame.net[specks] + _SLIGHT * frame.data[specks])
+        return found.objective + level * _price(int(np.sum(whole & ~used))) + slight
+
+    return min(fits, key=lambda option: cost(*option))
+
+
+def seen_radii(radius: Floats, share: Floats) -> Flags:
+    """Say which radii the fitted channels see, from the share of each one's chords in them.
+
+    An estimator holds the PSD at 0 on the others, where a few chords could stand for any volume.
+    """
+    if not share.max() >= _SEEN_FINE:
+        raise InputError("no radius of the mesh gives chords in the fitted channels")
+    coarse = radius > radius[np.argmax(share)]
+    return share >= np.where(coarse, min(_SEEN_COARSE, share.max() / 2), _SEEN_FINE)

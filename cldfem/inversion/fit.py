@@ -14,11 +14,11 @@ class Fit:
 
     Attributes:
         owned: This rank's coefficients of the PSD.
-        mean: The expected counts in every channel, inside the window or not.
+        mean: The particles' expected counts in every channel, inside the window or not.
         objective: Deviance plus penalty.
         level: The noise level: a channel's variance over its variance at level 1.
         curve: Rows of delta and criterion, ascending in delta.
-        settled: False if a solve failed on the way to delta.
+        settled: False if a solve failed on the way to delta, or stopped short of its minimum.
     """
 
     owned: Floats

@@ -20,10 +20,12 @@ import numpy as np
 from cldfem._petsc import Options, Owner, check_converged, reason_name
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
+from cldfem.estimation import stopping
 from cldfem.estimation.dense import DenseSystem
 from cldfem.estimation.likelihood import Likelihood
+from cldfem.estimation.window import seen_radii
 from cldfem.inversion.fit import Fit
-from cldfem.parallel import collective, sum_over
+from cldfem.parallel import collective, gather_rows, sum_over
 from cldfem.probe.operator import ChordOperator, trapezoid_weights
 from cldfem.probe.products import Products
 from cldfem.psd import spaces
@@ -46,26 +48,27 @@ class L2Method(Owner):
         self, K: ChordOperator, prefix: str, options: Mapping[str, Any] | None, nonnegative: bool
     ) -> None:
         self._K, self._length, self._nonnegative = K, float(K.edges[-1]), nonnegative
-        mass = spaces.basis_integrals(K.V)
+        mass, radius = spaces.basis_integrals(K.V), spaces.dof_radii(K.V)
         with collective(K.comm):
-            weight = np.asarray(K.kernel.weight(spaces.dof_radii(K.V)))
+            weight = np.asarray(K.kernel.weight(radius))
             if not (weight > 0).all():
                 raise InputError("method 'l2' divides by w(r), so it needs positive radii")
             if not (mass > 0).all():
                 raise InputError("method 'l2' needs basis functions with positive integrals")
-        self._to_psi = 1 / (weight * np.sqrt(mass * self._length))
+        self._unit, self._chords = 1 / (weight * np.sqrt(mass * self._length)), mass * weight
+        self._radius = gather_rows(K.comm, radius)
         self._products = self._own(Products(K.transpose))
-        self._window: slice | None = None
+        self._used = np.empty(0, dtype=bool)
         size = min(len(K.edges) - 1, _POOLS)
         self._system = system = self._own(DenseSystem(K.comm, size))
         defaults = system.direct_options()
         if nonnegative:
-            defaults |= {"snes_atol": 1e-12, "snes_max_it": 500}
+            defaults |= {**stopping.DEFAULTS, "snes_atol": 1e-12, "snes_max_it": 500}
             self.solver = self._own(PETSc.SNES().create(K.comm))
             self.solver.setObjective(self._objective)
             self.solver.setFunction(self._gradient, system.residual)
             self.solver.setJacobian(self._hessian, system.matrix)
-            self.solver.setConvergenceTest(_converged)
+            self.solver.setConvergenceTest(self._converged)
         else:
             self.solver = self._own(PETSc.KSP().create(K.comm))
             self.solver.setOperators(system.matrix)
@@ -73,35 +76,44 @@ class L2Method(Owner):
         self._options = Options(prefix, defaults, options)
         with self._options:
             self.solver.setFromOptions()
+        if nonnegative:
+            stopping.require_line_search(self.solver)
+        self._tolerances = stopping.Tolerances()
 
-    def fit(
-        self, noise: type[Likelihood], counts: Floats, window: slice, delta: float | None
-    ) -> Fit:
-        """Fit the channels ``window`` of one frame. The noise model plays no part."""
+    def fit(self, frame: Likelihood, used: Flags, delta: float | None) -> Fit:
+        """Fit the channels ``used`` of one frame. The noise model plays no part."""
         assert delta is not None
-        if window != self._window:
-            self._set_window(window)
-        total, scaled = float(counts[window].sum()), delta / self._length**2
-        self._data = counts / total @ self._channels
+        if not np.array_equal(used, self._used):
+            self._set_window(used)
+        total, scaled = float(frame.net[used].sum()), delta / self._length**2
+        self._data = frame.net / total @ self._channels
         self._free: Flags = np.zeros(len(self._z), dtype=bool)
         self._local: Floats = np.zeros((len(self._data), len(self._data)))
         with self._options:
             iterations = (self._bounded if self._nonnegative else self._unbounded)(scaled)
-        owned = total * self._to_psi * self._primal(self._system.read(self._system.solution))
-        return Fit(
-            owned, self._products.forward(owned), delta, iterations, reason_name(self.solver)
-        )
+        y = self._system.read(self._system.solution)
+        owned = total * self._to_psi * self._primal(y)
+        mean = self._products.forward(owned)
+        # A user's tolerance may stop anywhere. The error of x is below residual / sqrt(delta).
+        residual = mean / total @ self._channels + scaled * y - self._data
+        size = math.sqrt(sum_over(self._K.comm, self._primal(y) @ self._primal(y)))
+        settled = bool(np.linalg.norm(residual) <= 0.01 * math.sqrt(scaled) * size + 1e-9)
+        return Fit(owned, mean, delta, iterations, reason_name(self.solver), settled=settled)
 
-    def _set_window(self, window: slice) -> None:
+    def _set_window(self, used: Flags) -> None:
         """Find T, which cumulates, weights and pools channels, and Z = diag(to_psi) A^T T."""
         K, size = self._K, self._system.matrix.getSize()[0]
-        weights = trapezoid_weights(K.edges[window.start : window.stop + 1]) / self._length
+        ends = np.append(K.edges[np.argmax(used)], K.edges[1:][used])
+        weights = trapezoid_weights(ends) / self._length
         pools = np.zeros((len(weights), size))
         pool = np.arange(len(weights)) * min(size, len(weights)) // len(weights)
         pools[np.arange(len(weights)), pool] = weights / np.sqrt(np.bincount(pool, weights))[pool]
-        self._window, self._channels = window, np.zeros((len(K.edges) - 1, size))
-        self._channels[window] = np.cumsum(pools[::-1], axis=0)[::-1]
+        self._channels = np.zeros((len(K.edges) - 1, size))
+        self._channels[used] = np.cumsum(pools[::-1], axis=0)[::-1]
         self._last: tuple[Floats, Floats] = (np.empty(0), np.empty(0))
+        share = gather_rows(K.comm, self._products.backward(1.0 * used) / self._chords)
+        seen = seen_radii(self._radius, share)[slice(*K.V.dofmap.index_map.local_range)]
+        self._used, self._to_psi = used, self._unit * seen
         self._z = self._products.rows @ self._channels
         self._z *= self._to_psi[:, None]
 
@@ -169,9 +181,7 @@ class L2Method(Owner):
         self._iterate = y, self._image(y)
         self._system.fill(self._gram(self._iterate[1] >= 0))
 
-
-def _converged(snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-    """Stop at the tolerance, or at the rounding error of Z y, which grows with y."""
-    reason = PETSc.SNES.ConvergedReason
-    small = norms[2] <= snes.getTolerances()[1] + 2e-16 * snes.getSolution().norm()
-    return int(reason.CONVERGED_FNORM_ABS if small else reason.CONVERGED_ITERATING)
+    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        """Stop at the tolerances, less the rounding error of Z y, which grows with y."""
+        residual = max(norms[2] - 2e-16 * snes.getSolution().norm(), 0.0)
+        return self._tolerances.reason(snes, iteration, (*norms[:2], residual))

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from cldfem._petsc import Owner, reason_name
-from cldfem._types import Floats
-from cldfem.errors import InputError, SolverError
+from cldfem._types import Flags, Floats
+from cldfem.errors import SolverError
 from cldfem.estimation import evidence
 from cldfem.estimation.dense import posterior_factor
 from cldfem.estimation.evidence import Evidence, Trial
@@ -38,19 +38,17 @@ class LogMethod(Owner):
         self._newton = self._own(LogNewton(self.model, prefix, options))
         self.solver = self._newton.snes
 
-    def fit(
-        self, noise: type[Likelihood], counts: Floats, window: slice, delta: float | None
-    ) -> Fit:
-        """Fit the channels ``window`` of one frame; choose delta if it is None."""
-        total = float(np.abs(counts[window]).sum())
-        likelihood = noise(counts[window] / total)
-        scale = total**noise.power
+    def fit(self, frame: Likelihood, used: Flags, delta: float | None) -> Fit:
+        """Fit the channels ``used`` of one frame; choose delta if it is None."""
+        total = float(np.abs(frame.data[used]).sum())
+        likelihood, scale = frame.on(used, total), total**frame.power
         self._evidence = Evidence(likelihood, ORDER)
-        self._first = _START / len(likelihood.data) ** (noise.power - 1)
-        self._settled, newton = True, self._newton
-        newton.start(likelihood, self._evidence, window)
+        self._first = _START / len(likelihood.data) ** (frame.power - 1)
+        self._settled, newton, seen = True, self._newton, self.model.seen(used)
+        unit = self.model.unit * seen
+        newton.start(likelihood, self._evidence, used, unit)
         with newton.options:
-            trials = {0: self._trial(self._first_guess(likelihood, window), 0)}
+            trials = {0: self._trial(self._first_guess(likelihood, used, unit), 0)}
             if delta is None:
                 best, values = self._search(trials)
                 rung, curve = evidence.vertex(values, best), evidence.curve(trials, values, scale)
@@ -58,10 +56,8 @@ class LogMethod(Owner):
                 rung, curve = math.log10(delta / scale / self._first), np.empty((0, 2))
                 best = self._walk(trials, rung)
             chosen = self._first * 10**rung
-            point = newton.minimise(trials[best].coefficients, chosen, _FINE)
-        factor, log_det = posterior_factor(newton.fisher(point))
-        final = Trial(chosen, point.coefficients, point.mean, newton.objective(point), log_det)
-        spread, density = self._evidence.spread(final), total * point.density
+            final, factor = newton.minimise(trials[best].coefficients, chosen, _FINE)
+        spread, density = self._evidence.spread(final), total * newton.density(final.coefficients)
         return Fit(
             owned=density[self.model.mine],
             mean=self.model.forward(density),
@@ -71,34 +67,28 @@ class LogMethod(Owner):
             objective=final.objective * scale,
             level=self._evidence.level(final) * scale,
             curve=curve,
-            settled=self._settled,
+            settled=self._settled and newton.settled,
             posterior=Posterior(
                 density, newton.modes, factor / spread, self._rougher(trials, rung), True
             ),
         )
 
-    def _first_guess(self, likelihood: Likelihood, window: slice) -> Floats:
+    def _first_guess(self, likelihood: Likelihood, used: Flags, unit: Floats) -> Floats:
         """Smooth a few Richardson-Lucy steps: they put every count within reach of some radius."""
         model, newton = self.model, self._newton
         data = np.maximum(likelihood.data, 0)
-        seen = np.maximum(model.backward(np.ones_like(data), window), 0)
-        chords = seen * model.unit
-        if not chords.max() > 1e-12:
-            raise InputError("no radius of the mesh gives chords in the fitted channels")
+        chords = model.backward(np.ones_like(data), used) * unit
         shares = np.full(len(chords), 1 / chords.sum())
         for _ in range(6):
-            mean = np.maximum(model.forward(shares * model.unit)[window], 1e-12)
-            gain = model.backward(data / mean, window) * model.unit / (chords + 1e-6 * chords.max())
+            mean = np.maximum(model.forward(shares * unit)[used] + likelihood.background, 1e-12)
+            gain = model.backward(data / mean, used) * unit / (chords + 1e-6 * chords.max())
             shares = np.maximum(shares * gain, 1e-9)
         weighted = newton.modes.T * (shares * chords + 1e-9)
         factor, _ = posterior_factor(weighted @ newton.modes + np.diag(_START * newton.roughness))
         return np.asarray(cho_solve((factor, True), weighted @ np.log(shares), check_finite=False))
 
     def _trial(self, start: Floats, rung: int) -> Trial:
-        delta = self._first * 10.0**rung
-        point = self._newton.minimise(start, delta, _ROUGH)
-        _, log_det = posterior_factor(self._newton.fisher(point))
-        return Trial(delta, point.coefficients, point.mean, self._newton.objective(point), log_det)
+        return self._newton.minimise(start, self._first * 10.0**rung, _ROUGH)[0]
 
     def _extend(self, trials: dict[int, Trial], rung: int, step: int) -> bool:
         """Add the trial next to ``rung``, unless that is off the ladder or cannot be solved."""
@@ -132,6 +122,4 @@ class LogMethod(Owner):
 
     def _rougher(self, trials: dict[int, Trial], rung: float) -> Floats | None:
         trial = trials.get(round(rung) - 1)
-        if trial is None:
-            return None
-        return self.model.unit * np.exp(np.minimum(self._newton.modes @ trial.coefficients, 60))
+        return None if trial is None else self._newton.density(trial.coefficients)

@@ -5,20 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from cldfem._petsc import Options, Owner, check_converged
-from cldfem._types import Floats
-from cldfem.estimation.dense import DenseSystem, cholesky
-from cldfem.estimation.evidence import Evidence
+from cldfem._types import Flags, Floats
+from cldfem.estimation import stopping
+from cldfem.estimation.dense import DenseSystem, cholesky, posterior_factor
+from cldfem.estimation.evidence import Evidence, Trial
 from cldfem.estimation.likelihood import Likelihood
 from cldfem.estimation.penalty import penalty_modes
+from cldfem.estimation.stopping import Reason
 from cldfem.inversion.nodal import NodalModel
 
 # isort: split
 from petsc4py import PETSc
 
 ORDER = 3
-_Reason = PETSc.SNES.ConvergedReason
+_NEAR = 1.0  # noise levels above the minimum, by which no size moves beyond its interval
 
 
 @dataclass
@@ -45,7 +48,7 @@ class LogNewton(Owner):
         self.modes, self.roughness = penalty_modes(model.log_radius, ORDER)
         self._local_modes = self.modes[model.mine]
         self._system = self._own(DenseSystem(model.comm, len(self.roughness)))
-        defaults = {"snes_max_it": 400, "snes_rtol": 0.0, **self._system.direct_options()}
+        defaults = {"snes_max_it": 400, **stopping.DEFAULTS, **self._system.direct_options()}
         self.options = Options(prefix, defaults, user)
         self.snes = self._own(PETSc.SNES().create(model.comm))
         self.snes.setOptionsPrefix(prefix)
@@ -55,40 +58,58 @@ class LogNewton(Owner):
         self.snes.setConvergenceTest(self._converged)
         with self.options:
             self.snes.setFromOptions()
+        stopping.require_line_search(self.snes)
+        self._tolerances = stopping.Tolerances()
 
-    def start(self, likelihood: Likelihood, evidence: Evidence, window: slice) -> None:
-        """Turn to a new frame."""
-        self._likelihood, self._evidence, self._window = likelihood, evidence, window
+    def start(self, likelihood: Likelihood, evidence: Evidence, used: Flags, unit: Floats) -> None:
+        """Turn to a new frame, of which the channels ``used`` are fitted."""
+        self._likelihood, self._evidence, self._used, self._unit = likelihood, evidence, used, unit
         self._point: Point | None = None
-        self.iterations = 0
+        self.iterations, self.settled = 0, True
 
-    def minimise(self, coefficients: Floats, delta: float, tolerance: float) -> Point:
-        """Iterate until a step promises less than ``tolerance`` times the noise level."""
+    def minimise(self, start: Floats, delta: float, tolerance: float) -> tuple[Trial, Floats]:
+        """Iterate until a step promises less than ``tolerance`` times the noise level.
+
+        Returns:
+            The solution, and the Cholesky factor of half of Fisher's Hessian there.
+        """
         self._stiffness, self._tolerance = delta * self.roughness, tolerance
         self._promise = np.inf
-        self._rtol, self._atol = self.snes.getTolerances()[:2]
-        self._system.write(self._system.solution, coefficients)
+        self._factored: tuple[Point, Floats, float] | None = None
+        self._system.write(self._system.solution, start)
         self.snes.solve(None, self._system.solution)
         self.iterations += self.snes.getIterationNumber()
         point = self._at(self._system.solution)
         # At the minimum itself a line search has only rounding to go by.
-        stalled = self.snes.getConvergedReason() == _Reason.DIVERGED_LINE_SEARCH
+        stalled = self.snes.getConvergedReason() == Reason.DIVERGED_LINE_SEARCH
         if stalled and self._step_promise(point) <= tolerance:
-            self.snes.setConvergedReason(_Reason.CONVERGED_SNORM_RELATIVE)
+            self.snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
         check_converged(self.snes, "the fit")
-        return point
+        self.settled &= self._is_near_minimum(point)  # a user's tolerance may stop anywhere
+        factor, log_det = self._factor(point)
+        return Trial(delta, point.coefficients, point.mean, self._value(point), log_det), factor
 
-    def objective(self, point: Point) -> float:
+    def density(self, coefficients: Floats) -> Floats:
+        """Return the nodal values."""
+        # The bounds keep a wild trial step finite, and the tails clear of slow denormals.
+        return self._unit * np.exp(np.minimum(np.maximum(self.modes @ coefficients, -200), 60))
+
+    def _value(self, point: Point) -> float:
         """Return deviance + delta * penalty, at the last delta."""
         return point.deviance + float(self._stiffness @ point.coefficients**2)
 
-    def fisher(self, point: Point) -> Floats:
+    def _fisher(self, point: Point) -> Floats:
         """Return half of Fisher's Hessian of the objective, at the last delta."""
         if point.fisher is None:
             deviation = np.sqrt(self._likelihood.variance(point.mean))
             weighted = self._jacobian(point) / deviation[:, None]
             point.fisher = weighted.T @ weighted
         return self._penalised(point.fisher.copy())
+
+    def _factor(self, point: Point) -> tuple[Floats, float]:
+        if self._factored is None or self._factored[0] is not point:
+            self._factored = point, *posterior_factor(self._fisher(point))
+        return self._factored[1:]
 
     def _penalised(self, hessian: Floats) -> Floats:
         # The ridge keeps the matrix definite where the data say nothing at all.
@@ -98,39 +119,37 @@ class LogNewton(Owner):
 
     def _jacobian(self, point: Point) -> Floats:
         if point.jacobian is None:
-            point.jacobian = self.model.jacobian(point.density, self._local_modes, self._window)
+            point.jacobian = self.model.jacobian(point.density, self._local_modes)[self._used]
         return point.jacobian
 
     def _pull(self, point: Point) -> Floats:
         if point.pull is None:
             slope = self._likelihood.slope(point.mean)
-            point.pull = point.density * self.model.backward(slope, self._window)
+            point.pull = point.density * self.model.backward(slope, self._used)
         return point.pull
+
+    def _slope(self, point: Point) -> Floats:
+        return self._pull(point) @ self.modes + self._stiffness * point.coefficients
 
     def _at(self, x: PETSc.Vec) -> Point:
         coefficients = self._system.read(x)
         if self._point is None or coefficients.tobytes() != self._point.coefficients.tobytes():
-            # The bounds keep a wild trial step finite, and the tails clear of slow denormals.
-            density = self.model.unit * np.exp(
-                np.minimum(np.maximum(self.modes @ coefficients, -200), 60)
-            )
-            mean = self.model.forward(density)[self._window]
+            density = self.density(coefficients)
+            mean = self.model.forward(density)[self._used]
             self._point = Point(coefficients, density, mean, self._likelihood.deviance(mean))
         return self._point
 
     def _objective(self, _: PETSc.SNES, x: PETSc.Vec) -> float:
-        return self.objective(self._at(x)) / 2
+        return self._value(self._at(x)) / 2
 
     def _gradient(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        point = self._at(x)
-        self._slope = self._pull(point) @ self.modes + self._stiffness * point.coefficients
-        self._system.write(out, self._slope)
+        self._system.write(out, self._slope(self._at(x)))
 
     def _hessian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         point = self._at(x)
-        self._step_slope = self._slope
+        self._step_slope = self._slope(point)
         hessian = self._exact(point) if self._promise < 1 else None
-        self._system.fill(self.fisher(point) if hessian is None else hessian)
+        self._system.fill(self._fisher(point) if hessian is None else hessian)
 
     def _exact(self, point: Point) -> Floats | None:
         weighted = self._jacobian(point) * np.sqrt(self._likelihood.curvature(point.mean))[:, None]
@@ -140,15 +159,16 @@ class LogNewton(Owner):
     def _step_promise(self, point: Point) -> float:
         """Return the Newton decrement of the last step, in units of the noise level."""
         decrement = abs(self._step_slope @ self._system.read(self.snes.getSolutionUpdate()))
-        return float(decrement / self._evidence.rough_level(self.objective(point)))
+        return float(decrement / self._evidence.rough_level(self._value(point)))
+
+    def _is_near_minimum(self, point: Point) -> bool:
+        """Judge by a full Newton step, since that of an inexact KSP may promise too little."""
+        whitened = blas.dtrsv(self._factor(point)[0], self._slope(point), lower=True)
+        return bool(whitened @ whitened <= _NEAR * self._evidence.rough_level(self._value(point)))
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        if iteration == 0:
-            self._first_norm = norms[2]
-        elif self._point is not None:
+        if iteration > 0 and self._point is not None:
             self._promise = self._step_promise(self._point)
-        if norms[2] <= max(self._atol, self._rtol * self._first_norm):
-            return int(_Reason.CONVERGED_FNORM_RELATIVE)
-        if self._promise <= self._tolerance:
-            return int(_Reason.CONVERGED_SNORM_RELATIVE)
-        return int(_Reason.CONVERGED_ITERATING)
+            if self._promise <= self._tolerance and self._is_near_minimum(self._point):
+                return int(Reason.CONVERGED_SNORM_RELATIVE)
+        return self._tolerances.reason(snes, iteration, norms)

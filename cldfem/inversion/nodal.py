@@ -3,8 +3,9 @@
 import numpy as np
 
 from cldfem._petsc import Owner
-from cldfem._types import Floats
+from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
+from cldfem.estimation.window import seen_radii
 from cldfem.parallel import gather_rows, sum_over
 from cldfem.probe.operator import ChordOperator
 from cldfem.probe.products import Products
@@ -36,6 +37,11 @@ class NodalModel(Owner):
         self.log_radius = np.log(self.radius / self.radius[0])
         self.unit = 1 / (self.radius * K.kernel.weight(self.radius))
         self._products = self._own(Products(K.transpose))
+        self._chords = self.gather(spaces.basis_integrals(K.V)) / (self.radius * self.unit)
+
+    def seen(self, used: Flags) -> Flags:
+        """Say which nodes the channels ``used`` see. The PSD is held at 0 on the others."""
+        return seen_radii(self.radius, self.backward(np.ones(used.sum()), used) / self._chords)
 
     def gather(self, owned: Floats) -> Floats:
         """Return the values at all nodes, from those at this rank's degrees of freedom."""
@@ -45,12 +51,12 @@ class NodalModel(Owner):
         """Return A values."""
         return self._products.forward(values[self.mine])
 
-    def backward(self, weights: Floats, window: slice) -> Floats:
-        """Return A^T weights, for weights on the channels of ``window``."""
-        return self.gather(self._products.backward(weights, window))
+    def backward(self, weights: Floats, used: Flags) -> Floats:
+        """Return A^T weights, for weights on the channels ``used``."""
+        padded = np.zeros(len(used))
+        padded[used] = weights
+        return self.gather(self._products.backward(padded))
 
-    def jacobian(self, scale: Floats, local_basis: Floats, window: slice) -> Floats:
-        """Return the rows ``window`` of A diag(scale) basis, from the basis' rows ``mine``."""
-        return sum_over(
-            self.comm, self._products.rows[:, window].T @ (scale[self.mine, None] * local_basis)
-        )
+    def jacobian(self, scale: Floats, local_basis: Floats) -> Floats:
+        """Return A diag(scale) basis, from the basis' rows ``mine``."""
+        return sum_over(self.comm, self._products.rows.T @ (scale[self.mine, None] * local_basis))

@@ -15,9 +15,8 @@ from cldfem.estimation.bounded import BoundedQuadratic
 from cldfem.estimation.dense import DenseSystem, posterior_factor
 from cldfem.estimation.evidence import Evidence, Trial
 from cldfem.estimation.intervals import Posterior
-from cldfem.estimation.likelihood import Likelihood
+from cldfem.estimation.likelihood import Likelihood, rough_noise_level
 from cldfem.estimation.penalty import derivative, nodal_basis
-from cldfem.estimation.window import rough_noise_level
 from cldfem.inversion.fit import Fit
 from cldfem.inversion.nodal import NodalModel
 from cldfem.probe.operator import ChordOperator
@@ -40,22 +39,25 @@ class SmoothMethod(Owner):
         shifted = model.radius + 10 * model.radius[0]
         x = np.log(shifted / shifted[0])
         self._basis, self._unit = nodal_basis(x), model.unit * model.radius / shifted
-        self._response = model.jacobian(self._unit, self._basis[model.mine], slice(None))
+        self._local_basis = self._basis[model.mine]
+        self._seen = np.empty(0, dtype=bool)
         self._bending = np.linalg.qr(derivative(x, self._basis, ORDER), mode="r")
         self._system = self._own(DenseSystem(model.comm, self._basis.shape[1]))
         direct = self._system.direct_options()
         self._bounded = self._own(BoundedQuadratic(self._system.matrix, prefix, direct, options))
         self.solver = self._bounded.tao
 
-    def fit(
-        self, noise: type[Likelihood], counts: Floats, window: slice, delta: float | None
-    ) -> Fit:
-        """Fit the channels ``window`` of one frame; choose delta if it is None."""
-        total = float(np.abs(counts[window]).sum())
-        likelihood, scale = noise(counts[window] / total), total**noise.power
+    def fit(self, frame: Likelihood, used: Flags, delta: float | None) -> Fit:
+        """Fit the channels ``used`` of one frame; choose delta if it is None."""
+        total = float(np.abs(frame.data[used]).sum())
+        likelihood, scale = frame.on(used, total), total**frame.power
+        seen = self.model.seen(used)
+        unit = self._unit * seen
+        if not np.array_equal(seen, self._seen):
+            self._seen, self._response = seen, self.model.jacobian(unit, self._local_basis)
         unit_delta = scale / total**2  # the penalty is quadratic in the counts
         judge = Evidence(likelihood, ORDER)
-        mean = np.convolve(likelihood.data, [0.25, 0.5, 0.25], mode="same")
+        mean = np.convolve(likelihood.net, [0.25, 0.5, 0.25], mode="same")
         level = min(rough_noise_level(likelihood.data), 0.1) + judge.floor
         free = np.ones(self._basis.shape[1], dtype=bool)
         self._iterations = 0
@@ -63,7 +65,7 @@ class SmoothMethod(Owner):
         # counts would bias the fit low, and where the bound holds, which bears on delta.
         for passes_left in reversed(range(_PASSES)):
             deviation = np.sqrt(likelihood.variance(mean + level / 2))
-            problem = _Weighted(self._response[window], likelihood.data, deviation, self._bending)
+            problem = _Weighted(self._response[used], likelihood.net, deviation, self._bending)
             if delta is None or passes_left:
                 chosen, curve = _choose_delta(problem.on(free), likelihood, len(free), unit_delta)
             else:
@@ -73,7 +75,7 @@ class SmoothMethod(Owner):
             if not free.any():
                 raise SolverError("the fitted PSD holds no particles; check the radius range")
             mean, level = final.mean, judge.level(final)
-        density = total * self._unit * (self._basis @ final.coefficients)
+        density = total * unit * (self._basis @ final.coefficients)
         factor, _ = posterior_factor(problem.on(free).hessian(chosen))
         return Fit(
             owned=density[self.model.mine],
@@ -85,7 +87,7 @@ class SmoothMethod(Owner):
             level=level * scale,
             curve=curve,
             posterior=Posterior(
-                total * self._unit, self._basis[:, free], factor / judge.spread(final), None, False
+                total * unit, self._basis[:, free], factor / judge.spread(final), None, False
             ),
         )
 

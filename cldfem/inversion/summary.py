@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cldfem._types import Floats
+from cldfem._types import Flags, Floats
 from cldfem.errors import SolverError
 from cldfem.estimation import intervals
 from cldfem.estimation.likelihood import Likelihood
@@ -21,9 +21,12 @@ class Summary:
         self.radius, self._kernel, self._edges = radius, kernel, edges
         self._table, self._nodes = SizeTable(radius), np.unique(radius)
 
-    def of(self, likelihood: Likelihood, fit: Fit, density: Floats, window: slice) -> Estimate:
-        """Summarise the fit of the channels ``window``, whose counts ``likelihood`` holds."""
-        radius, table, mean = self.radius, self._table, fit.mean[window]
+    def of(
+        self, frame: Likelihood, fit: Fit, density: Floats, used: Flags, speck: bool
+    ) -> Estimate:
+        """Summarise the fit of the channels ``used``; ``speck`` if others were left out for one."""
+        radius, table, likelihood, mean = self.radius, self._table, frame.on(used), fit.mean[used]
+        chords = self._edges[:-1][used][0], self._edges[1:][used][-1]
         number, volume = table.weights[[0, 3]] @ density
         if not (number > 0 and volume > 0):
             raise SolverError("the fitted PSD holds no particles; check the radius range and delta")
@@ -34,12 +37,11 @@ class Summary:
             bands = np.array([intervals.band(table, density, k, fit.posterior) for k in (0, 3)])
         warnings = (
             *diagnostics.residual_warnings(likelihood, mean),
-            *diagnostics.range_warnings(table, density, self._kernel, self._edges[window.start]),
+            *diagnostics.range_warnings(table, density, self._kernel, chords),
             *diagnostics.size_warnings(self._nodes, radii, bounds),
             *(() if fit.settled else ("unsettled",)),
+            *(("speck",) if speck else ()),
         )
-        used = np.zeros(len(fit.mean), dtype=bool)
-        used[window] = True
         # Straight lines between the nodes follow r^3 psi only nearly; they are to integrate to 1.
         cubes = radius**3 * volume / (table.weights[0] @ (density * radius**3))
         factor = diameter_factor(self._kernel.volume_factor)
@@ -52,9 +54,9 @@ class Summary:
             scale=float(number),
             sizes=dict(zip(SIZE_NAMES, (factor * radii).tolist(), strict=True)),
             intervals=dict(zip(SIZE_NAMES, map(tuple, (factor * bounds.T).tolist()), strict=True)),
-            fitted=fit.mean,
+            fitted=fit.mean + frame.background,
             used=used,
-            misfit=diagnostics.relative_misfit(likelihood.data, mean),
+            misfit=diagnostics.relative_misfit(likelihood, mean),
             delta=fit.delta,
             criterion=fit.curve,
             noise_level=fit.level,

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cldfem import _compat
-from cldfem._petsc import Owner, check_alive, event
-from cldfem._types import Floats
-from cldfem.errors import InputError, SolverError
+from cldfem._petsc import Options, Owner, check_alive, event
+from cldfem._types import Flags, Floats
+from cldfem.errors import InputError
 from cldfem.estimation import window
-from cldfem.estimation.likelihood import check_counts, noise_model
+from cldfem.estimation.likelihood import Likelihood, check_background, check_counts, noise_model
 from cldfem.inversion.fit import Fit
 from cldfem.inversion.l2 import L2Method
 from cldfem.inversion.log import LogMethod
@@ -26,8 +25,6 @@ from cldfem.psd import spaces
 
 # isort: split
 from dolfinx import fem
-
-_LEAST_FILLED = 5
 
 
 class TikhonovProblem(Owner):
@@ -45,9 +42,11 @@ class TikhonovProblem(Owner):
             ``"l2"`` needs a number, in the unit of length squared.
         noise: ``"counts"`` (variance in proportion to the mean) or ``"gaussian"`` (one variance).
         chords: The shortest and longest chord to fit. ``"auto"`` drops the short chords that the
-            probe misses, frame by frame; ``None`` fits every channel.
-        blind_below: ``"auto"`` drops no channel that starts above this chord length. The default
-            is a hundredth of the last edge.
+            probe misses and those of specks on its window, frame by frame; ``None`` fits every
+            channel. The PSD is held at 0 on the radii that the fitted channels do not see.
+        blind_below: ``"auto"`` looks for both below this chord length. The default is a hundredth
+            of the last edge.
+        background: One frame's counts in clear liquid, which are added to the model's.
         nonnegative: With ``"l2"``, False lifts the bound psi >= 0.
         petsc_options: Options for the solver, without a prefix.
         petsc_options_prefix: The prefix under which the solver reads PETSc's database.
@@ -62,6 +61,7 @@ class TikhonovProblem(Owner):
         noise: str = "counts",
         chords: tuple[float, float] | str | None = "auto",
         blind_below: float | None = None,
+        background: ArrayLike | None = None,
         nonnegative: bool = True,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cldfem_tikhonov_",
@@ -71,9 +71,11 @@ class TikhonovProblem(Owner):
             self._delta = _check_settings(method, delta, nonnegative)
             self._noise, self._noise_name = noise_model(noise), noise
             self._window, self._blind_below = window.window_setting(K.edges, chords, blind_below)
+            self._background = check_background(background, len(K.edges) - 1, noise)
         self.K, self._K = K, self._working_operator(K, method)
+        self._options = Options(petsc_options_prefix, {}, petsc_options)
         self._method: LogMethod | SmoothMethod | L2Method
-        arguments = (self._K, petsc_options_prefix, petsc_options)
+        arguments = (self._K, petsc_options_prefix, self._options.user)
         if method == "l2":
             self._method = self._own(L2Method(*arguments, nonnegative))
         else:
@@ -113,13 +115,13 @@ class TikhonovProblem(Owner):
         check_alive(self, self.K)
         with collective(self.K.comm):
             values = check_counts(counts, len(self.K.edges) - 1, self._noise_name)
-            _check_filled(values[self._window])
+            frame = self._noise(values, self._background)
+            _check_filled(frame.net[self._window])
         with event("CLDFit"):
-            fit, channels = self._fit(values)
+            fit, used, specks = self._fit(frame)
+        self._options.warn_unread()
         with event("CLDSummarise"):
-            return self._summary.of(
-                self._noise(values[channels]), fit, self._density(fit), channels
-            )
+            return self._summary.of(frame, fit, self._density(fit), used, bool(specks.any()))
 
     def _working_operator(self, K: ChordOperator, method: str) -> ChordOperator:
         V = K.V
@@ -129,24 +131,19 @@ class TikhonovProblem(Owner):
             return K
         return self._own(ChordOperator(V, K.kernel, K.edges))
 
-    def _fit(self, counts: Floats) -> tuple[Fit, slice]:
-        """Fit in the window, which drops missed short chords if that mends the fit."""
-        whole = self._window
-        start = window.candidate_start(self.K.edges, counts, self._blind_below)
-        if start == 0 or np.count_nonzero(counts[start:] > 0) < _LEAST_FILLED:
-            return self._method.fit(self._noise, counts, whole, self._delta), whole
+    def _fit(self, frame: Likelihood) -> tuple[Fit, Flags, Flags]:
+        """Return the fit, its channels, and those that were left out as specks."""
         # The window is a property of the frame, so every method and delta gets the same one.
-        judge, cut = self._window_judge(), slice(start, whole.stop)
-        fit, channels = judge.fit(self._noise, counts, cut, None), cut
-        try:
-            rival = judge.fit(self._noise, counts, whole, None)
-        except SolverError:
-            rival = replace(fit, objective=math.inf)
-        if not window.cut_is_justified(rival.objective, fit.objective, fit.level, start):
-            fit, channels = rival, whole
-        if judge is not self._method or self._delta is not None:
-            fit = self._method.fit(self._noise, counts, channels, self._delta)
-        return fit, channels
+        used, specks, fit = window.choose_channels(
+            self.K.edges,
+            frame,
+            self._window,
+            self._blind_below,
+            lambda channels: self._window_judge().fit(frame, channels, None),
+        )
+        if fit is None or not isinstance(self._method, LogMethod) or self._delta is not None:
+            fit = self._method.fit(frame, used, self._delta)
+        return fit, used, specks
 
     def _window_judge(self) -> LogMethod:
         if isinstance(self._method, LogMethod):
@@ -184,8 +181,9 @@ def _check_settings(method: str, delta: float | str, nonnegative: bool) -> float
 
 def _check_filled(counts: Floats) -> None:
     filled = np.count_nonzero(counts > 0)
-    if filled < _LEAST_FILLED or counts.sum() <= 0:
+    if filled < window.LEAST_FILLED or counts.sum() <= 0:
         raise InputError(
-            f"too few counts: {filled} of the fitted channels hold any and they sum to "
-            f"{counts.sum():g}; a fit needs {_LEAST_FILLED} such channels and a positive sum"
+            f"too few counts: {filled} of the fitted channels hold any beyond the background, and "
+            f"they sum to {counts.sum():g}; "
+            f"a fit needs {window.LEAST_FILLED} such channels and a positive sum"
         )
