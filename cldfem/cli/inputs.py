@@ -1,71 +1,53 @@
-"""Read the CLD file that a command was given."""
+"""Read the CLD files that a command was given, and say what was understood."""
 
 import argparse
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from cldfem._petsc import event
+from cldfem.cli.flags.inputs import cld_options
 from cldfem.cli.job import Job
 from cldfem.errors import InputError
 from cldfem.io import Measurement, read_cld
-from cldfem.parallel import on_root
+from cldfem.parallel import collective, on_root
+from cldfem.runs.follow import Follow, broadcast
+from cldfem.runs.run import input_record as record  # noqa: F401
 
 _MOST_PROBLEMS = 5
-_RESULT_TABLE = re.compile(r"(summary|psd|fit|criterion|scan|nucleation|convergence)\.csv")
+_RESULT_TABLE = re.compile(
+    r"(summary|psd|fit|criterion|classes|scan|nucleation|growth|convergence)\.csv"
+)
 
 
-def _read(args: argparse.Namespace) -> Measurement:
+def _check_place(args: argparse.Namespace) -> None:
     source = args.file.resolve()
     if _RESULT_TABLE.fullmatch(source.name) and source.parent == args.out.resolve():
         raise InputError(f"{args.file} would be replaced by the results; choose another --out")
-    measurement = read_cld(
-        args.file,
-        weighting=args.weighting,
-        decimal=args.decimal,
-        date_order=args.date_order,
-        encoding=args.encoding,
-        sheet=args.sheet,
-        channels=args.channels,
-        frame_interval=args.frame_interval,
-        allow_negative=getattr(args, "noise", None) == "gaussian",
-    )
-    if not measurement.timed and (args.start is not None or args.stop is not None):
+
+
+def _read(args: argparse.Namespace, job: Job) -> Measurement:
+    _check_place(args)
+    whole = read_cld(args.file, **cld_options(args))
+    job.say("\n".join([f"Read {args.file}: {whole.describe()}.", *whole.notes]))
+    if not whole.timed and (args.start is not None or args.stop is not None):
         raise InputError(f"{args.file} gives no times to select by; set --frame-interval")
-    chosen = measurement.select(args.start, args.stop)
+    chosen = whole.select(args.start, args.stop)
     if args.average > 1 and (skipped := np.count_nonzero(~chosen.usable)):
-        chosen = replace(
-            chosen, notes=(*chosen.notes, f"Bad frames left out of the averages: {skipped}.")
-        )
-    return chosen.average(args.average)
-
-
-def _broadcast(args: argparse.Namespace, job: Job) -> Measurement:
-    """Read on rank 0. The counts travel as a buffer, since a pickle cannot exceed 2 GB."""
-    counts = []
-
-    def read() -> Measurement:
-        measurement = _read(args)
-        counts.append(np.ascontiguousarray(measurement.counts))
-        return replace(measurement, counts=np.empty(0))
-
-    rest = on_root(job.comm, read)
-    buffer = counts[0] if counts else np.empty((len(rest.times), len(rest.edges) - 1))
-    job.comm.Bcast(buffer, root=0)
-    return replace(rest, counts=buffer)
-
-
-def record(data: Measurement) -> dict[str, str]:
-    """Return what run.json says of the input."""
-    return {"checksum": data.checksum, "layout": data.layout, "weighting": data.weighting}
+        job.say(f"Bad frames left out of the averages: {skipped}.")
+    chosen = chosen.average(args.average)
+    if len(chosen.times) < len(whole.times):
+        job.say(f"Using {chosen.describe()}.")
+    return chosen
 
 
 def load(args: argparse.Namespace, job: Job) -> Measurement:
-    """Return the chosen frames on every rank, and say how the file was read. Collective."""
-    measurement = _broadcast(args, job)
-    for note in measurement.notes:
-        job.say(note)
+    """Return the chosen frames on every rank. Collective; only rank 0 reads the file."""
+    with event("CLDRead"):
+        with collective(job.comm):
+            chosen = _read(args, job) if job.comm.rank == 0 else None
+        measurement = broadcast(job.comm, chosen)
     bad = np.flatnonzero(~measurement.usable)
     for frame in bad[:_MOST_PROBLEMS]:
         job.warn(f"frame {frame} is left out: {measurement.problems[frame]}")
@@ -74,16 +56,29 @@ def load(args: argparse.Namespace, job: Job) -> Measurement:
     return measurement
 
 
+def load_or_follow(args: argparse.Namespace, job: Job) -> Measurement | Follow:
+    """Do as ``load``, unless the flags of ``flags.follow`` ask to follow the file. Collective."""
+    if not args.follow and args.idle is None:
+        return load(args, job)
+    on_root(job.comm, lambda: _check_place(args))
+    choice = {name: getattr(args, name) for name in ("start", "stop", "average", "idle")}
+    follow = Follow(args.file, **choice, **cld_options(args))
+    job.until_end.enter_context(follow.ended_by_signals())  # also while the results are written
+    return follow
+
+
 def background(args: argparse.Namespace, job: Job) -> Measurement | None:
     """Return the mean frame of ``--background`` on every rank, if it was given. Collective."""
     if args.background is None:
         return None
-    # A background comes from the same instrument, but seldom from the same sheet or times.
-    names = ("weighting", "decimal", "date_order", "encoding")
-    habits: dict[str, Any] = {name: getattr(args, name, None) for name in names}
+    # It comes from the same instrument, but seldom from the same sheet. Its times are not used.
+    options = cld_options(args)
+    options.update(sheet=None, channels=None, frame_interval=1.0)
 
     def read() -> Measurement:
-        whole = read_cld(args.background, frame_interval=1.0, **habits)
+        whole = read_cld(args.background, **options)
+        words = replace(whole, timed=False).describe().removesuffix(", without times")
+        job.say(f"Background {args.background}: {words}.")
         return whole.average(len(whole.times))
 
     return on_root(job.comm, read)

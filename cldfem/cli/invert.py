@@ -2,83 +2,62 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from cldfem._petsc import event
-from cldfem._types import Floats
-from cldfem.cli import inputs, invert_output, setting
-from cldfem.cli.invert_batch import Inverter
-from cldfem.cli.invert_rounds import Store, solve
+from cldfem.cli import inputs
+from cldfem.cli.flags import model
 from cldfem.cli.job import Job
-from cldfem.errors import CldfemError
-from cldfem.inversion.tikhonov import TikhonovProblem
 from cldfem.io import Measurement
-from cldfem.io.checkpoint import Checkpoint
-from cldfem.io.columns import read_concentration
-from cldfem.io.results import check_writable, staged_results
-from cldfem.kernels import Spheroid
-from cldfem.parallel import RankGroups, gather_rows, on_root
-from cldfem.probe.operator import ChordOperator
-from cldfem.psd import spaces
+from cldfem.io.logs import read_log
+from cldfem.parallel import on_root
+from cldfem.runs.invert import Solids, invert
+from cldfem.runs.setting import BLIND_BELOW_UM
 
-_NOT_IN_THE_ROWS = ("file", "out", "no_plot", "paraview", "ranks_per_solve")
+# The flags by which version 0.1.0 knew its checkpoints.
+_RELEASED = (
+    "command eta sampling method delta noise chords radius cells spacing solid_concentration "
+    "solid_density solvent_mass start stop average weighting decimal date_order encoding sheet "
+    "channels frame_interval"
+)
 
 
 def run(args: argparse.Namespace, job: Job) -> None:
     """Run the command. Collective."""
-    with event("CLDRead"):
-        data = inputs.load(args, job)
-    chosen = setting.choose(args, data.edges, job)
-    solid_volume = on_root(job.comm, lambda: _solid_volume(args, data))
-    on_root(job.comm, lambda: check_writable(args.out))
-    key = {name: value for name, value in vars(args).items() if name not in _NOT_IN_THE_ROWS}
-    key |= {"input": data.checksum, "petsc": job.petsc_options, "solids": solid_volume}
-    store = Store(Checkpoint(args.out, key))
-    kernel = Spheroid(args.eta, sampling=args.sampling)
-    method = {"method": args.method, "delta": args.delta or "auto"}
-    with (
-        RankGroups(job.comm, args.ranks_per_solve) as groups,
-        ChordOperator(chosen.space(groups.comm), kernel, data.edges) as K,
-        TikhonovProblem(K, **method, **chosen.problem) as problem,
-    ):
-        radius = np.sort(gather_rows(K.comm, spaces.dof_radii(K.V)))
-        solve(Inverter(problem, data, radius, solid_volume), groups, store, job)
-    with event("CLDWrite"):
-        on_root(job.comm, lambda: _publish(store, data, radius, chosen, args, job))
+    kernel, optics = model.kernel(args, job.comm), model.optics(args, job.comm)
+    data, concentration = inputs.load_or_follow(args, job), args.solid_concentration
+    if isinstance(log := concentration, Path):
+        concentration = np.column_stack(on_root(job.comm, lambda: read_log(log, "concentration")))
+    result = invert(
+        data,
+        kernel,
+        optics=optics,
+        method=args.method,
+        delta=args.delta or "auto",
+        noise=args.noise,
+        chords=tuple(args.chords) if args.chords else "auto",
+        blind_below=BLIND_BELOW_UM,
+        background=inputs.background(args, job),
+        radius=args.radius,
+        cells=args.cells,
+        spacing=args.spacing,
+        classes=args.classes is not None and (args.classes or True),
+        solid_concentration=concentration,
+        solid_density=args.solid_density,
+        solvent_mass=args.solvent_mass,
+        ranks_per_solve=args.ranks_per_solve,
+        title=args.file.name,
+        update=job.refresher(args),
+        **job.keywords(args, _released_key(args, data, concentration, job)),
+    )
+    job.publish(result, args)
 
 
-def _solid_volume(args: argparse.Namespace, data: Measurement) -> Floats | None:
-    """Return the volume of solid at each frame, in um^3."""
-    if args.solid_concentration is None:
+def _released_key(args: argparse.Namespace, data: Any, concentration: Any, job: Job) -> Any:
+    if not isinstance(data, Measurement) or args.background or args.probe or args.eta is None:
         return None
-    if isinstance(args.solid_concentration, Path):
-        concentration = read_concentration(args.solid_concentration, data.times)
-        if np.isnan(concentration).all():
-            raise CldfemError(f"{args.solid_concentration}: its times cover none of the frames")
-    else:
-        concentration = np.full(len(data.times), args.solid_concentration)
-    return concentration * args.solvent_mass / args.solid_density * 1e18
-
-
-def _publish(
-    store: Store,
-    data: Measurement,
-    radius: Floats,
-    chosen: setting.Setting,
-    args: argparse.Namespace,
-    job: Job,
-) -> None:
-    with staged_results(args.out) as folder:
-        brief, drawn = invert_output.write_tables(folder, store, data, radius, args.paraview)
-        if (brief["why"] != "").all():
-            store.checkpoint.clear()
-            first = np.argmax(brief["status"] != "bad_frame")
-            raise CldfemError(
-                f"{args.file}: no frame was solved; frame {first}: {brief['why'][first]}"
-            )
-        if not args.no_plot:
-            invert_output.draw(folder, drawn, data, radius, args)
-        folder.write_run(job.record(args, **inputs.record(data), mesh=chosen.record()))
-    store.checkpoint.clear()
-    invert_output.tell(brief, data, args, job)
+    amounts = (concentration, args.solid_density, args.solvent_mass)
+    solids = None if concentration is None else Solids(*amounts).volume(data.times)
+    key = {name: getattr(args, name) for name in _RELEASED.split()}
+    return key | {"input": data.checksum, "petsc": job.petsc_options, "solids": solids}

@@ -1,7 +1,10 @@
 """The way from a command's flags to its library call, and from the result to the terminal."""
 
 import argparse
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from cldfem.runs.terminal import Terminal, format_table
@@ -14,17 +17,22 @@ if TYPE_CHECKING:
     from cldfem.runs.run import Keywords
 
 
+_REDRAW = 30.0  # seconds between pictures while a file is followed
+
+
 class Job(Terminal):
     """One run of a command.
 
     Attributes:
         comm: All ranks of the run.
         petsc_options: The user's solver options, without dash or prefix.
+        until_end: Contexts that last as long as the command.
     """
 
     def __init__(self, comm: "MPI.Intracomm", petsc_options: Mapping[str, Any] | None = None):
         super().__init__(comm.rank)
         self.comm, self.petsc_options = comm, petsc_options or {}
+        self.until_end = ExitStack()
 
     def keywords(self, args: argparse.Namespace, released: Any = None) -> "Keywords":
         """Return the keywords that every library call takes.
@@ -35,19 +43,39 @@ class Job(Terminal):
         """
         from cldfem.io.checkpoint import Checkpoint
 
+        saved = args.out if released is None else Checkpoint(args.out, released, "0.1.0")
         return {
             "comm": self.comm,
             "petsc_options": self.petsc_options,
-            "checkpoint": args.out if released is None else Checkpoint(args.out, released),
+            "checkpoint": saved,
             "progress": self,
             "root_only": True,
         }
 
     def publish(self, result: "Result", args: argparse.Namespace) -> None:
         """Write the result, with the flags as its settings, and print it. Collective."""
+        self._save(result, args, plot=not args.no_plot, paraview=getattr(args, "paraview", False))
+        self.say(result.summary())
+        for text in result.advice:
+            self.warn(text)
+        self.say(f"Results are in {args.out}.")
+
+    def refresher(self, args: argparse.Namespace) -> Callable[["Result"], None]:
+        """Return the function that keeps ``--out`` current while a file is followed."""
+        drawn = -math.inf
+
+        def refresh(result: "Result") -> None:
+            nonlocal drawn
+            if due := time.monotonic() > drawn + _REDRAW:
+                drawn = time.monotonic()
+            self._save(result, args, plot=due and not args.no_plot)
+
+        return refresh
+
+    def _save(self, result: "Result", args: argparse.Namespace, **files: bool) -> None:
         result.run["settings"] = _settings(args)
-        result.write(args.out, plot=not args.no_plot, paraview=getattr(args, "paraview", False))
-        self.say(f"{result}\nResults are in {args.out}.")
+        if shelf := result.write(args.out, **files):
+            self.say(f"Earlier files that may be worth keeping were moved to {shelf}.")
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Print an aligned table."""

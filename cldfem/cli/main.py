@@ -95,7 +95,10 @@ def _run(comm: "MPI.Intracomm", args: argparse.Namespace, petsc_words: list[str]
     try:
         _load_stack(job, petsc_words)
         _route_warnings(job)
-        importlib.import_module(f"cldfem.cli.{args.command}").run(args, job)
+        with job.until_end:
+            importlib.import_module(f"cldfem.cli.{args.command}").run(args, job)
+            ignore_signals()
+        options.warn_unread(job.petsc_options, comm)
     except (Exception, KeyboardInterrupt) as error:
         failure = describe(error)
     ignore_signals()
@@ -121,9 +124,6 @@ def _load_stack(job: Job, petsc_words: list[str]) -> None:
         raise _no_dolfinx(f"cannot load them ({error})") from None
     if scalar != "float64":
         raise _no_dolfinx(f"has a PETSc built for {scalar} rather than float64")
-    for word in petsc_words:
-        if options.is_name(word) and not options.is_known(word):
-            job.warn(f"{word} is not a flag of cldfem; it was passed to PETSc, which may ignore it")
 
 
 def _route_warnings(job: Job) -> None:

@@ -1,7 +1,11 @@
 """PETSc options on the command line, in PETSc's own style: ``-name [value]``."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # These configure solvers, which read them under their own prefixes.
 _SOLVER = re.compile(r"-(ksp|pc|snes|tao|ts|mat|vec|sub|npc|mg|fieldsplit|redundant)_\w+")
@@ -9,6 +13,11 @@ _SOLVER = re.compile(r"-(ksp|pc|snes|tao|ts|mat|vec|sub|npc|mg|fieldsplit|redund
 _GLOBAL = re.compile(
     r"-(info|history|(cldfem|log|options|malloc|memory|objects|fp|on_error|error|debugger"
     r"|start_in|stop_for|no_signal|skip|prefix|mpi|get_total|check_pointer|viewer|draw)_\w+)"
+)
+# PETSc asks for these only as it ends.
+_AT_THE_END = re.compile(
+    r"options_(left|view)|malloc_(dump|view)|memory_view|objects_dump|get_total_flops|citations"
+    r"|log_(view|mpe)|mpi_view|mpidump|nox|nox_warning"
 )
 
 
@@ -36,7 +45,7 @@ def split(argv: Sequence[str]) -> tuple[list[str], list[str]]:
     return ours, petsc
 
 
-def start_petsc(words: Sequence[str]) -> dict[str, str | None]:
+def start_petsc(words: Sequence[str]) -> Mapping[str, Any]:
     """Initialise PETSc and return the solver options. Collective.
 
     PETSc itself merges ``words``, PETSC_OPTIONS and option files. The solver options are then
@@ -47,10 +56,31 @@ def start_petsc(words: Sequence[str]) -> dict[str, str | None]:
     petsc4py.init(["cldfem", *words])
     from petsc4py import PETSc
 
-    database = PETSc.Options()
-    solver: dict[str, str | None] = {}
+    from cldfem._petsc import UserOptions
+
+    database, solver = PETSc.Options(), UserOptions()
     for name in database.getAll():
         if _SOLVER.fullmatch(f"-{name}"):
             solver[name] = database.getString(name) or None
             database.delValue(name)
     return solver
+
+
+def warn_unread(solver: Mapping[str, Any], comm: "MPI.Comm") -> None:
+    """Name each option that no rank has read, also for ``-options_left``. Collective."""
+    from petsc4py import PETSc
+
+    from cldfem._compat import option_was_read
+    from cldfem._petsc import UserOptions
+
+    database = PETSc.Options()
+    given = UserOptions(
+        {name: None for name in database.getAll() if not _AT_THE_END.fullmatch(name)}
+    )
+    given.read = {*filter(option_was_read, given), *getattr(solver, "read", ())}
+    given.update(solver)
+    given.warn_unread(comm)
+    for name, value in solver.items():
+        database.setValue(name, value)
+    for name in given.read:
+        database.hasName(name)  # which marks it as read

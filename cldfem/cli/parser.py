@@ -44,6 +44,10 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     """
     parser, commands = build()
     ours, petsc = options.split(argv)
+    if ours and not ours[0].startswith("-") and ours[0] not in commands:
+        close = difflib.get_close_matches(ours[0].lower(), commands, 1, 0.5)
+        hint = f"did you mean {close[0]}?" if close else f"the commands are {', '.join(commands)}"
+        parser.error(f"unknown command {ours[0]!r}; {hint}")
     command = next((commands[word] for word in ours if word in commands), parser)
     _refuse_mistyped(command, ours, petsc)
     try:

@@ -31,11 +31,12 @@ class Checkpoint:
     Args:
         out: The result folder.
         key: All that the results depend on: the input's checksum and the settings, but not the
-            number of ranks. Runs with another key or version of cldfem do not see these arrays.
+            number of ranks. Runs with another key do not see these arrays.
+        version: Of cldfem; it is part of the key.
     """
 
-    def __init__(self, out: StrPath, key: Mapping[str, Any]) -> None:
-        identity = json.dumps([__version__, dict(key)], sort_keys=True, default=_key_part)
+    def __init__(self, out: StrPath, key: Mapping[str, Any], version: str = __version__) -> None:
+        identity = json.dumps([version, dict(key)], sort_keys=True, default=_key_part)
         digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self.out, self._fresh = Path(out), not os.path.lexists(out)
         self._folder = self.out / f".cldfem-checkpoint-{FORMAT_VERSION}-{digest}"

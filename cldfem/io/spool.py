@@ -60,10 +60,16 @@ class Spool:
             self._file.seek(piece.offset)
             yield self._file.read(piece.size)
 
-    def parse(self, pieces: Iterable[bytes]) -> dict[str, NDArray[Any]]:
-        """Return pieces as the columns that ``read_results`` would give for them."""
-        with tempfile.NamedTemporaryFile(suffix=".csv") as stream:
+    def write(self, path: Path, stop: int) -> None:
+        """Write the head and the first pieces to a file."""
+        with path.open("wb") as stream:
             stream.write(self.head)
-            stream.writelines(pieces)
-            stream.flush()
-            return read_table(Path(stream.name))
+            stream.writelines(self.pieces(0, stop))
+
+
+def parse(blocks: Iterable[bytes]) -> dict[str, NDArray[Any]]:
+    """Return the bytes of a table as the columns that ``read_results`` gives."""
+    with tempfile.NamedTemporaryFile(suffix=".csv") as stream:
+        stream.writelines(blocks)
+        stream.flush()
+        return read_table(Path(stream.name))

@@ -92,6 +92,19 @@ def nodal_weights(radius: Floats, k: int) -> Floats:
     return np.append(left, 0.0) + np.append(0.0, right)
 
 
+def table_undersize(radius: Floats, density: Floats, k: int, cuts: Floats) -> Floats:
+    """Return the share of the moment k that lies below each of the radii ``cuts``."""
+    start, width = radius[:-1], np.diff(radius)
+    left, right = _hat_integrals(start, width, 1.0, k)
+    in_cell = density[..., :-1] * left + density[..., 1:] * right
+    total = np.cumsum(np.insert(in_cell, 0, 0.0, axis=-1), axis=-1)
+    cell = np.clip(np.searchsorted(radius, cuts) - 1, 0, len(width) - 1)
+    fraction = np.clip((cuts - start[cell]) / width[cell], 0, 1)
+    left, right = _hat_integrals(start[cell], width[cell], fraction, k)
+    part = density[..., cell] * left + density[..., cell + 1] * right
+    return (total[..., cell] + part) / total[..., -1:]
+
+
 def table_sizes(radius: Floats, density: Floats, volume_factor: float) -> dict[str, Floats]:
     """Return every size of ``SIZE_NAMES``, for each density along the leading axes."""
     table = SizeTable(radius)

@@ -1,24 +1,16 @@
 """The picture of a PSD and of the CLD that it gives."""
 
-import os
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from cldfem.report import axes
-from cldfem.report.style import COLOURS, new_figure, save
+from cldfem.report.style import COLOURS, new_figure
 
 
-def draw(
-    path: str | os.PathLike[str],
-    radius: np.ndarray,
-    density: np.ndarray,
-    edges: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """Write a PNG file of the PSD, by number and by volume, beside the counts.
+def draw(radius: np.ndarray, density: np.ndarray, edges: np.ndarray, counts: np.ndarray) -> Figure:
+    """Draw the PSD, by number and by volume, beside the counts.
 
     Args:
-        path: The file.
         radius: Ascending nodes, in um.
         density: The PSD by number, per um of radius, at any scale.
         edges: Channel edges, in um.
@@ -35,7 +27,7 @@ def draw(
     axes.log_axis(left.xaxis, *axes.occupied(radius, np.array(curves)))
     left.set_ylim(bottom=0)
     left.legend(frameon=False)
-    axes.label(left, "PSD", "equatorial radius (µm)", "fraction per decade of radius")
+    axes.label(left, "PSD", "radius r (µm)", "fraction per decade of radius")
 
     frame = np.atleast_2d(counts)[0]
     outline = axes.steps(axes.chord_axis(right, edges, frame), frame)
@@ -43,4 +35,4 @@ def draw(
     right.plot(*outline, color=COLOURS[2], lw=1.2)
     right.set_ylim(bottom=min(0, frame.min()))
     axes.label(right, "Chord lengths, unweighted", axes.CHORD_LABEL, "counts per channel")
-    save(figure, path)
+    return figure

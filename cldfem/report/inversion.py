@@ -1,6 +1,5 @@
 """The picture of an inversion for one shape: the fit, the PSDs, delta, and a series' course."""
 
-import os
 import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from cldfem.report import axes, series
-from cldfem.report.style import COLOURS, GREY, literal, new_figure, save
+from cldfem.report import axes, classes, series
+from cldfem.report.style import COLOURS, GREY, literal, new_figure
 
 _HEIGHT = 8.4  # inches
 
@@ -26,7 +25,7 @@ class InversionPicture:
     Attributes:
         title: Usually the input's name.
         method: ``log``, ``smooth`` or ``l2``.
-        eta: The aspect ratio.
+        shape: The particles, in words.
         edges: Channel edges, (channels + 1,).
         times: (frames,).
         measured: Counts, (frames, channels); likewise ``fitted``, and the boolean ``used``.
@@ -43,11 +42,13 @@ class InversionPicture:
         status: ``ok``, or warning names joined by ``;``, for each frame.
         unit: What ``measured`` is in.
         stride: The arrays hold every ``stride``-th frame of the run.
+        classes: Ascending diameters that bound sieve fractions, if these are to be drawn.
+        undersize: The share of the volume below each of them, (frames, classes + 1).
     """
 
     title: str
     method: str
-    eta: float
+    shape: str
     edges: np.ndarray
     times: np.ndarray
     measured: np.ndarray
@@ -70,6 +71,8 @@ class InversionPicture:
     status: Sequence[str]
     unit: str = "counts"
     stride: int = 1
+    classes: np.ndarray | None = None
+    undersize: np.ndarray | None = None
 
 
 class _Shown(NamedTuple):
@@ -79,18 +82,13 @@ class _Shown(NamedTuple):
     colour: str
 
 
-def draw(path: str | os.PathLike[str], data: InversionPicture) -> None:
-    """Write the picture as a PNG file."""
-    save(compose(data), path)
-
-
-def compose(data: InversionPicture) -> Figure:
+def draw(data: InversionPicture) -> Figure:
     """Lay out the panels. Of a series, the first, middle and last solved frames are drawn."""
     solved = np.isfinite(data.sizes["dv50"])
     candidates = np.flatnonzero(solved) if solved.any() else np.array([0])
     frames = np.unique(candidates[[0, len(candidates) // 2, -1]])
     shown = [_Shown(int(frame), colour) for frame, colour in zip(frames, COLOURS, strict=False)]
-    columns = 3 if len(data.times) > 1 else 2
+    columns = 2 + (len(data.times) > 1) + (data.classes is not None)
     width = 5.2 * columns
     figure = new_figure(width, _HEIGHT, constrained=False)
     margins: dict[str, Any] = {"left": 0.9 / width, "right": 1 - 0.25 / width, "bottom": 0.07}
@@ -100,12 +98,16 @@ def compose(data: InversionPicture) -> Figure:
     _delta(figure.add_subplot(grid[1, 0]), data, shown)
     _psd(figure.add_subplot(grid[0, 1]), data, shown, "volume")
     _psd(figure.add_subplot(grid[1, 1]), data, shown, "number")
-    if columns == 3:
+    if data.classes is not None and data.undersize is not None:
+        top, bottom = (figure.add_subplot(grid[row, 2]) for row in range(2))
+        curves = data.diameter_factor * data.radius, data.volume[frames]
+        classes.draw(top, bottom, data.classes, data.undersize[frames], *curves)
+    if len(data.times) > 1:
         clock = series.Clock(data.times, data.stride)
-        trend = figure.add_subplot(grid[0, 2])
+        trend = figure.add_subplot(grid[0, -1])
         series.draw_sizes(trend, clock, data.sizes, data.sizes_lo, data.sizes_hi)
         series.mark_frames(trend, clock, solved, np.array([s != "ok" for s in data.status]))
-        size_map = figure.add_subplot(grid[1, 2])
+        size_map = figure.add_subplot(grid[1, -1])
         series.draw_map(size_map, clock, data.radius, data.diameter_factor, data.volume)
     _heading(figure, data, shown, margins["left"])
     return figure
@@ -115,7 +117,7 @@ def _heading(figure: Figure, data: InversionPicture, shown: list[_Shown], left: 
     frames = len(data.times)
     title = data.title if len(data.title) <= 70 else f"...{data.title[-67:]}"
     figure.text(left, 0.965, literal(title), fontsize=14, fontweight="bold")
-    facts = f"spheroids with eta = {data.eta:g}, method {data.method}"
+    facts = f"{data.shape}, method {data.method}"
     tally: Counter[str] = Counter()
     for status, count in Counter(data.status).items():
         tally.update({name: count for name in status.split(";") if name != "ok"})

@@ -1,6 +1,7 @@
 """What every run returns."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +10,7 @@ from numpy.typing import NDArray
 
 from cldfem._petsc import event
 from cldfem.errors import InputError
-from cldfem.io.results import staged_results
-from cldfem.io.spool import Spool
+from cldfem.io.spool import Spool, parse
 from cldfem.io.text import StrPath
 from cldfem.parallel import on_root
 
@@ -31,7 +31,7 @@ class Tables(Mapping[str, Table]):
     def __getitem__(self, stem: str) -> Table:
         if stem not in self._parsed:
             spool, count = self.find(stem)
-            self._parsed[stem] = spool.parse(spool.pieces(0, count))
+            self._parsed[stem] = parse(chain([spool.head], spool.pieces(0, count)))
         return self._parsed[stem]
 
     def __contains__(self, stem: object) -> bool:
@@ -59,6 +59,7 @@ class Result:
         run: What run.json holds.
         tables: Each table by its name, as ``read_results`` gives it: a mapping from column name to
             array. ``result[name]`` is short for ``result.tables[name]``.
+        advice: For each reason to doubt some frames, which they are and what to try.
     """
 
     def __init__(
@@ -70,18 +71,23 @@ class Result:
         text: Callable[[], str],
         draw: Callable[[], "Figure"] | None,
         files: Mapping[str, Callable[[Path], object]],
-        written: Callable[[], None],
+        advice: Sequence[str],
+        publish: Callable[..., Path | None],
     ) -> None:
-        self.run, self.tables = run, tables
+        self.run, self.tables, self.advice = run, tables, tuple(advice)
         self._comm, self._text, self._draw = comm, text, draw
-        self._files, self._written = files, written
+        self._files, self._publish = files, publish
 
     def __getitem__(self, name: str) -> Table:
         """Return one table."""
         return self.tables[name]
 
     def __repr__(self) -> str:
-        """Return what the command prints."""
+        """Return the summary and the advice."""
+        return "\n".join([self.summary(), *(f"Warning: {text}" for text in self.advice)])
+
+    def summary(self) -> str:
+        """Return the short table that the command prints."""
         return self._text()
 
     def parts(self, name: str) -> Iterator[Table]:
@@ -92,7 +98,7 @@ class Result:
             part.append(piece)
             size += len(piece)
             if size > _PART_BYTES or (size and number == count):
-                yield spool.parse(part)
+                yield parse([spool.head, *part])
                 part, size = [], 0
 
     def plot(self) -> "Figure":
@@ -101,29 +107,27 @@ class Result:
             raise InputError("with root_only, only rank 0 has the picture")
         return self._draw()
 
-    def write(self, folder: StrPath, *, plot: bool = True, paraview: bool = False) -> None:
+    def write(self, folder: StrPath, *, plot: bool = True, paraview: bool = False) -> Path | None:
         """Write the result folder, all or nothing, and drop the saved progress. Collective.
+
+        While a file is followed, writing to the same folder again only adds the new rows.
 
         Args:
             folder: Only rank 0 needs to see it.
             plot: Whether to draw report.png.
             paraview: Whether to write the PSDs as a ``.vtr`` file too, if the run has a history.
+
+        Returns:
+            The subfolder to which files of the user's, or of another command, were moved, if any.
         """
+        files = {n: write for n, write in self._files.items() if paraview or n[-4:] != ".vtr"}
+        files |= {"report.png": self._save_picture} if plot else {}
         with event("CLDWrite"):
-            on_root(self._comm, lambda: self._write(folder, plot, paraview))
+            return on_root(
+                self._comm, lambda: self._publish(folder, self.tables.spools, files, self.run)
+            )
 
-    def _write(self, out: StrPath, plot: bool, paraview: bool) -> None:
-        with staged_results(out) as folder:
-            for stem, (spool, count) in self.tables.spools.items():
-                with folder.path(f"{stem}.csv").open("wb") as stream:
-                    stream.write(spool.head)
-                    stream.writelines(spool.pieces(0, count))
-            for name, write in self._files.items():
-                if paraview or not name.endswith(".vtr"):
-                    write(folder.path(name))
-            if plot:
-                from cldfem.report.style import save
+    def _save_picture(self, path: Path) -> None:
+        from cldfem.report.style import save
 
-                save(self.plot(), folder.path("report.png"))
-            folder.write_run(self.run)
-        self._written()
+        save(self.plot(), path)

@@ -2,22 +2,25 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from cldfem._petsc import UserOptions
 from cldfem.errors import CldfemWarning
 from cldfem.io import Measurement
 from cldfem.io.checkpoint import Checkpoint
-from cldfem.io.results import FORMAT_VERSION, check_writable, nearest_folder, plain
+from cldfem.io.live import LiveFolder
+from cldfem.io.publishing import check_writable, nearest_folder, plain, publish
+from cldfem.io.results import FORMAT_VERSION
 from cldfem.io.spool import Spool
 from cldfem.io.tables import Columns, format_rows, header
 from cldfem.io.text import StrPath
-from cldfem.kernels import Kernel
+from cldfem.kernels import Kernel, Optics
 from cldfem.parallel import on_root
 from cldfem.runs.result import Result, Tables
 from cldfem.runs.terminal import Terminal
@@ -25,6 +28,8 @@ from cldfem.runs.versions import versions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from cldfem.runs.follow import Follow
 
 Progress = Callable[[int, int, str], object]
 
@@ -79,6 +84,7 @@ class Run:
         self._out = checkpoint.out if isinstance(checkpoint, Checkpoint) else checkpoint
         self._checkpoint: Checkpoint | None = None
         self._spools: dict[str, Spool] = {}
+        self._live = LiveFolder()
         if (out := self._out) is not None:
             on_root(comm, lambda: check_writable(out))
 
@@ -108,7 +114,8 @@ class Run:
             return None
 
         def create() -> Checkpoint:
-            whole = _identity([self._command, dict(self.petsc_options), key])
+            options = PETSc.Options("cldfem_").getAll() | self.petsc_options
+            whole = _identity([self._command, options, key])
             checkpoint = Checkpoint(out, {"run": whole})
             if self._earlier is not None:
                 checkpoint.adopt(self._earlier)
@@ -150,6 +157,7 @@ class Run:
         text: str | Callable[[], str],
         draw: Callable[[], "Figure"],
         files: Mapping[str, Callable[[Path], object]] | None = None,
+        advice: Sequence[str] = (),
         final: bool = True,
     ) -> Result:
         """Return the tables so far as a result. Collective.
@@ -160,6 +168,7 @@ class Run:
             draw: Draws its picture.
             files: Writers of the files that are no tables, by name. One of a ``.vtr`` file is
                 called only on request.
+            advice: Warnings about single frames, which the command prints after the text.
             final: False for a result on the way, while a file is followed.
         """
         if final and self._names_unread:
@@ -183,11 +192,17 @@ class Run:
             text=text if callable(text) else lambda: text,
             draw=draw if self.keeps else None,
             files=files or {},
-            written=self.discard if final else lambda: None,
+            advice=advice,
+            publish=self._publish if final else self._live.publish,
         )
 
+    def _publish(self, *content: Any) -> Path | None:
+        shelf = publish(*content)
+        self.discard()
+        return shelf
 
-def input_record(data: Measurement) -> dict[str, str]:
+
+def input_record(data: "Measurement | Follow") -> dict[str, str]:
     """Return what run.json says of the input."""
     return {"checksum": data.checksum, "layout": data.layout, "weighting": data.weighting}
 
@@ -201,6 +216,8 @@ def _identity(value: Any) -> Any:
         chords = 2 * max(value.breaks) * np.linspace(0.01, 0.99, 16)
         numbers = np.r_[value.cdf(chords, 1.0), value.weight([1.0, 2.0]), value.volume_factor]
         return [f"{number:.8g}" for number in numbers]
+    if isinstance(value, Optics):
+        return repr([value, value.calibration])
     if isinstance(value, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
     if isinstance(value, Mapping):

@@ -5,10 +5,8 @@ import pytest
 from scipy import stats
 
 import cldfem
-from cldfem.cli.forward import _named
-from cldfem.cli.parser import parse
-from cldfem.io.columns import read_concentration, read_psd
 from cldfem.psd.statistics import table_sizes
+from cldfem.runs.forward import named_psd
 from tests import raycast, slurries
 from tests.launch import run_cli
 
@@ -36,42 +34,19 @@ def test_forward_against_ray_casting(tmp_path, source):
 
 @pytest.mark.parametrize("basis", ["number", "volume"])
 @pytest.mark.parametrize(
-    ("flags", "distribution"),
+    ("name", "values", "distribution"),
     [
-        (["--lognormal", "30", "0.9"], stats.lognorm(0.9, scale=30)),
-        (["--normal", "50", "6"], stats.norm(50, 6)),
-        (["--weibull", "40", "1.7"], stats.weibull_min(1.7, scale=40)),
-        (["--uniform", "10", "70"], stats.uniform(10, 60)),
+        ("lognormal", (30, 0.9), stats.lognorm(0.9, scale=30)),
+        ("normal", (50, 6), stats.norm(50, 6)),
+        ("weibull", (40, 1.7), stats.weibull_min(1.7, scale=40)),
+        ("uniform", (10, 70), stats.uniform(10, 60)),
     ],
 )
-def test_named_distributions(flags, distribution, basis):
-    table = _named(parse(["forward", "--eta", "1", "--basis", basis, *flags])[0])
+def test_named_distributions(name, values, distribution, basis):
+    table = named_psd(name, values, basis == "volume")
     sizes = table_sizes(table.radius, table.density[0], np.pi / 6)
     found = [sizes[f"d{basis[0]}{level}"] for level in (10, 50, 90)]
     np.testing.assert_allclose(found, distribution.ppf([0.1, 0.5, 0.9]), rtol=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("size,density\n1,1\n2,1\n", "radius_um"),
-        ("radius_um,mass\n1,1\n2,1\n", "needs one of"),
-        ("radius_um,density\n1,1\n2,x\n", "line 3: density"),
-        ("radius_um,density\n1,1\n1,2\n2,1\n", "each once"),
-        ("radius_um,density\n1,1\n2,-1\n", "negative"),
-        ("radius_um,density\n", "no rows"),
-    ],
-)
-def test_bad_psd_tables(tmp_path, text, message):
-    (tmp_path / "psd.csv").write_text(text)
-    with pytest.raises(cldfem.InputError, match=message):
-        read_psd(tmp_path / "psd.csv")
-
-
-def test_concentration_is_never_extrapolated(tmp_path):
-    (tmp_path / "c.csv").write_text("time_s;concentration\n10;0,1\n30;0,3\n", encoding="utf-16")
-    values = read_concentration(tmp_path / "c.csv", np.array([0.0, 20, 40]))
-    np.testing.assert_allclose(values, [np.nan, 0.2, np.nan])
 
 
 def test_scan_names_a_range_and_no_best_value(tmp_path):

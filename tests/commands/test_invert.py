@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import cldfem
-from cldfem.cli.invert_rounds import Store, spread
 from cldfem.io import write_cld
-from cldfem.io.checkpoint import Checkpoint
+from cldfem.runs.rounds import spread
 from tests import launch, slurries
 from tests.launch import run_cli
 
@@ -160,10 +159,3 @@ def test_runs_of_frames_are_spread_without_loss():
         pieces = spread(runs, groups)
         assert sorted(frame for piece in pieces for frame in piece) == frames
         assert all(pieces) and len(pieces) >= min(groups, len(frames))
-
-
-def test_a_damaged_batch_is_solved_again(tmp_path):
-    saved = [{"frame": np.arange(*ends)} for ends in ((0, 3), (3, 5), (8, 9))]
-    Store(Checkpoint(tmp_path, {})).add(saved, save=True)
-    next(tmp_path.glob("*/from-3.npz")).write_bytes(b"cut short")
-    assert Store(Checkpoint(tmp_path, {})).resume(12) == [range(3, 8), range(9, 12)]

@@ -50,11 +50,11 @@ def test_options_threads_and_warnings():
         "threads 1 1",
     ]
     assert result.stdout.count("PETSc Performance Summary") == 1
-    unknown, *others = result.stderr.splitlines()
-    assert unknown.startswith("cldfem: warning: -odd_one is not a flag")
-    assert others == [
-        "cldfem: warning: Everyone doubts this.",
-        "cldfem: warning: The last rank doubts that.",
+    unread = ["ksp_monitor", "ksp_rtol", "odd_one", "pc_type", "snes_max_it"]
+    assert [line.removeprefix("cldfem: warning: ") for line in result.stderr.splitlines()] == [
+        "Everyone doubts this.",
+        *(f"no solver read the option -{name}, so it had no effect" for name in unread),
+        "The last rank doubts that.",
     ]
 
 

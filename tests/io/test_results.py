@@ -14,7 +14,7 @@ from scipy.integrate import trapezoid
 from cldfem import InputError
 from cldfem.io import read_results
 from cldfem.io.checkpoint import Checkpoint
-from cldfem.io.results import check_writable, staged_results
+from cldfem.io.publishing import check_writable, staged_results
 from cldfem.io.tables import format_rows
 from tests.launch import run_python
 
@@ -71,6 +71,7 @@ def test_names_stay_text_and_read_back_as_written(tmp_path):
     assert results["summary"]["sample"].tolist() == NAMES
     assert results["summary"]["frame"].dtype.kind == "i" and np.isnan(results["summary"]["d"]).all()
     expected = {"delta": None, "edges": [1, 1], "out": str(tmp_path), "files": ["summary.csv"]}
+    assert set(results.run.pop("written")) == {"summary.csv", "run.json"}
     assert results.run == {"format_version": 1} | expected
 
 
@@ -136,7 +137,7 @@ def test_a_failure_at_any_step_of_publishing_restores_the_old_files(tmp_path, mo
 
 KILLER = """
 import os, sys
-from cldfem.io.results import staged_results
+from cldfem.io.publishing import staged_results
 
 replace = os.replace
 for step in range(6):

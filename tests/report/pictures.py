@@ -31,7 +31,7 @@ def picture(frames, edges=LOG_EDGES, failed=()):
     return InversionPicture(
         title="batch.csv",
         method="log",
-        eta=1.0,
+        shape="spheroid 1",
         edges=edges,
         times=10.0 * np.arange(frames),
         measured=rng.poisson(np.nan_to_num(fitted)) + 0 * fitted,

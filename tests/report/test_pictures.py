@@ -7,6 +7,7 @@ import pytest
 from matplotlib.image import imread
 
 from cldfem.report import forward, inversion, scan, series
+from cldfem.report.style import save
 from tests.report.pictures import LOG_EDGES, log_normal, picture
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -24,7 +25,7 @@ def area_on_log_axis(line):
 
 @pytest.mark.parametrize(("frames", "panels"), [(1, 5), (3, 7), (4000, 7)])
 def test_every_panel_is_labelled_and_inside_the_figure(frames, panels):
-    figure = inversion.compose(picture(frames))
+    figure = inversion.draw(picture(frames))
     assert len(figure.axes) == panels
     assert all(ax.get_ylabel() for ax in figure.axes)
     assert sum("(" not in ax.get_xlabel() for ax in figure.axes) == 1  # shares the residuals' axis
@@ -36,7 +37,7 @@ def test_every_panel_is_labelled_and_inside_the_figure(frames, panels):
 @pytest.mark.parametrize(("basis", "median"), [("volume", "dv50"), ("number", "dn50")])
 def test_psd_has_unit_area_and_peaks_at_the_log_normals_median(basis, median):
     data = picture(1)
-    (line,) = panel(inversion.compose(data), f"PSD by {basis}").lines
+    (line,) = panel(inversion.draw(data), f"PSD by {basis}").lines
     assert area_on_log_axis(line) == pytest.approx(1, abs=1e-3)
     peak = line.get_xdata()[np.argmax(line.get_ydata())]
     assert peak == pytest.approx(data.sizes[median][0], rel=0.04)
@@ -51,12 +52,12 @@ def test_psd_has_unit_area_and_peaks_at_the_log_normals_median(basis, median):
     ],
 )
 def test_chord_axis_suits_the_channels(edges, scale):
-    assert panel(inversion.compose(picture(1, edges)), "Chord").get_xscale() == scale
+    assert panel(inversion.draw(picture(1, edges)), "Chord").get_xscale() == scale
 
 
 def test_long_series_is_pooled_and_failed_frames_leave_a_gap():
     data = picture(4000, failed=[0, *range(1000, 1100)])
-    figure = inversion.compose(data)
+    figure = inversion.draw(data)
     line = next(line for line in panel(figure, "Sizes").lines if line.get_label() == "Dv50")
     hours, dv50 = line.get_data()
     assert len(hours) == 400
@@ -82,23 +83,22 @@ def test_result_without_bands_or_criterion_and_with_a_hostile_title(tmp_path):
     data = dataclasses.replace(
         data, title="$\\frac{$ 晶体\n", method="l2", sizes_lo={}, sizes_hi={}, **nothing, **empty
     )
-    figure = inversion.compose(data)
+    figure = inversion.draw(data)
     assert "delta = 2 µm² was given" in panel(figure, "Choice").texts[0].get_text()
     assert panel(figure, "PSD by number").get_title(loc="left") == "PSD by number"
-    inversion.draw(tmp_path / "report.png", data)
+    save(figure, tmp_path / "report.png")
     assert imread(tmp_path / "report.png").std() > 0.05
 
 
 def test_nothing_solved_is_said():
-    figure = inversion.compose(picture(2, failed=[0, 1]))
+    figure = inversion.draw(picture(2, failed=[0, 1]))
     assert panel(figure, "PSD by number").texts[0].get_text() == "no frame was solved"
 
 
 @pytest.fixture
 def drawn(monkeypatch):
     figures = []
-    for module in (scan, forward):
-        monkeypatch.setattr(module, "save", lambda figure, path: figures.append(figure))
+    monkeypatch.setattr(scan, "save", lambda figure, path: figures.append(figure))
     return figures
 
 
@@ -111,14 +111,12 @@ def test_scan_gives_the_range_over_the_etas_left(drawn):
     assert crosses.get_xydata().tolist() == [[0.25, 8.0]]
 
 
-def test_forward_normalises_both_bases(drawn):
+def test_forward_normalises_both_bases():
     radius = np.geomspace(1, 500, 200)
-    forward.draw("", radius, 7 * log_normal(radius, 30), LOG_EDGES, np.ones(100))
-    assert [area_on_log_axis(line) for line in drawn[0].axes[0].lines] == pytest.approx(
-        [1, 1], 1e-3
-    )
+    figure = forward.draw(radius, 7 * log_normal(radius, 30), LOG_EDGES, np.ones(100))
+    assert [area_on_log_axis(line) for line in figure.axes[0].lines] == pytest.approx([1, 1], 1e-3)
 
 
 def test_thinned_series_keeps_the_runs_frame_numbers():
-    figure = inversion.compose(dataclasses.replace(picture(3), stride=5))
+    figure = inversion.draw(dataclasses.replace(picture(3), stride=5))
     assert figure.legends[0].texts[-1].get_text().startswith("frame 10,")

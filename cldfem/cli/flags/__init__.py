@@ -3,11 +3,13 @@
 import argparse
 import math
 
+from cldfem.cli.flags.numbers import number
+
 
 def positive_float(text: str) -> float:
     """An argparse type for a finite number above zero."""
     try:
-        value = float(text)
+        value = number(text)
     except ValueError:
         value = math.nan
     if not 0 < value < math.inf:

@@ -3,10 +3,17 @@
 import argparse
 from pathlib import Path
 
-from cldfem.cli.flags import model, positive_float, positive_int
+from cldfem.cli.flags import inputs, model, positive_float, positive_int
+from cldfem.cli.flags.numbers import number
 from cldfem.errors import InputError
 
 HELP = "a PSD, as a table or a named distribution, to a CLD file"
+NAMED = {
+    "lognormal": (("MEDIAN", "SIGMA"), "SIGMA is the standard deviation of ln r"),
+    "normal": (("MEAN", "SD"), "cut off at radius 0"),
+    "weibull": (("SCALE", "SHAPE"), "also called Rosin-Rammler"),
+    "uniform": (("MIN", "MAX"), "level between two radii"),
+}
 _MAX_CHANNELS = 5000
 _MAX_COUNTS = 1e15
 
@@ -18,24 +25,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="TABLE",
-        help="columns radius_um and number_density or volume_density, as in invert's psd.csv",
+        help="PSDs by radius or diameter: densities, classes, a cumulative curve or sieve masses",
     )
     model.add_shape(parser)
+    model.add_probe(parser)
     add = parser.add_argument_group(
         "distributions of the radius in um, in place of TABLE"
     ).add_argument
-    for flag, names, text in (
-        ("--lognormal", ("MEDIAN", "SIGMA"), "SIGMA is the standard deviation of ln r"),
-        ("--normal", ("MEAN", "SD"), "cut off at radius 0"),
-        ("--weibull", ("SCALE", "SHAPE"), "also called Rosin-Rammler"),
-        ("--uniform", ("MIN", "MAX"), "level between two radii"),
-    ):
-        add(flag, type=positive_float, nargs=2, metavar=names, help=text)
+    for name, (values, text) in NAMED.items():
+        add(f"--{name}", type=positive_float, nargs=2, metavar=values, help=text)
     add("--basis", choices=["number", "volume"], default="number", help="(default: number)")
     add = parser.add_argument_group("probe").add_argument
     add(
         "--chords",
-        type=float,
+        type=number,
         nargs=2,
         default=[1.0, 1000.0],
         metavar=("MIN", "MAX"),
@@ -54,11 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--noise", choices=["none", "counts"], default="none", help="Poisson noise (default: none)")
     add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+    inputs.add_reading_arguments(parser, cld=False, psd=True)
 
 
 def check(args: argparse.Namespace) -> None:
     """Refuse flags that do not go together."""
-    sources = (args.file, args.lognormal, args.normal, args.weibull, args.uniform)
+    sources = [getattr(args, name) for name in ("file", *NAMED)]
     if sum(source is not None for source in sources) != 1:
         raise InputError("give one of TABLE, --lognormal, --normal, --weibull and --uniform")
     if args.file is not None and args.basis != "number":

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from cldfem.cli.flags import inputs, model, positive_float, positive_int
+from cldfem.cli.flags import background, follow, inputs, model, positive_float, positive_int
+from cldfem.cli.flags.numbers import number
 from cldfem.errors import InputError
 
 HELP = "one shape: a PSD for each frame"
@@ -15,7 +16,7 @@ def _delta(text: str) -> float | None:
 
 def _number_or_file(text: str) -> float | Path:
     try:
-        float(text)
+        number(text)
     except ValueError:
         return Path(text)
     return positive_float(text)
@@ -24,6 +25,8 @@ def _number_or_file(text: str) -> float | Path:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's flags."""
     model.add_shape(parser)
+    model.add_probe(parser)
+    background.add_arguments(parser)
     parser.add_argument(
         "--method",
         choices=["log", "smooth", "l2"],
@@ -44,6 +47,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="ranks that share one solve; the groups share out the frames (default: 1)",
     )
     parser.add_argument("--paraview", action="store_true", help="also write the PSDs as psd.vtr")
+    parser.add_argument(
+        "--classes",
+        type=number,
+        nargs="*",
+        metavar="EDGE",
+        help="also write classes.csv, between these diameters in um: sieve apertures, say, with 0 "
+        "for the pan and inf for the top sieve (default: 100 logarithmic classes)",
+    )
     model.add_fit(parser)
     add = parser.add_argument_group("number of particles (give all three)").add_argument
     add(
@@ -52,9 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="C",
         help="kg of solid per kg of solvent, or a table time_s,concentration",
     )
-    add("--solid-density", type=positive_float, metavar="RHO", help="in kg/m^3")
+    add("--solid-density", type=positive_float, metavar="RHO", help="in kg/m^3, such as 1300")
     add("--solvent-mass", type=positive_float, metavar="M", help="in kg")
     inputs.add_arguments(parser)
+    follow.add_arguments(parser)
 
 
 def check(args: argparse.Namespace) -> None:
