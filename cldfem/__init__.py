@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "errors": ["CldfemError", "CldfemWarning", "InputError", "SolverError"],
     "parallel": ["RankGroups"],
-    "kernels": ["Kernel", "Spheroid"],
+    "kernels": ["Box", "Cylinder", "Kernel", "Optics", "Polyhedron", "Spheroid"],
     "psd.spaces": ["radius_space", "tabulate"],
     "probe.operator": ["ChordOperator"],
     "psd.statistics": ["moment", "particle_count", "sizes"],
@@ -24,8 +24,10 @@ _EXPORTS = {
     "observer.nudging": ["BackAndForthNudging"],
     "observer.online": ["ForwardObserver"],
     "runs.paraview": ["HistoryWriter"],
-    "io": ["read_cld", "read_results", "write_cld"],
+    "io": ["Measurement", "read_cld", "read_results", "write_cld"],
     "samples": ["sample_path"],
+    "io.habit": ["read_habit"],
+    "io.probe": ["read_probe"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -39,10 +41,17 @@ if TYPE_CHECKING:
     from cldfem.inversion.misfit import ChordMisfit as ChordMisfit
     from cldfem.inversion.scan import scan_eta as scan_eta
     from cldfem.inversion.tikhonov import TikhonovProblem as TikhonovProblem
+    from cldfem.io import Measurement as Measurement
     from cldfem.io import read_cld as read_cld
     from cldfem.io import read_results as read_results
     from cldfem.io import write_cld as write_cld
+    from cldfem.io.habit import read_habit as read_habit
+    from cldfem.io.probe import read_probe as read_probe
+    from cldfem.kernels import Box as Box
+    from cldfem.kernels import Cylinder as Cylinder
     from cldfem.kernels import Kernel as Kernel
+    from cldfem.kernels import Optics as Optics
+    from cldfem.kernels import Polyhedron as Polyhedron
     from cldfem.kernels import Spheroid as Spheroid
     from cldfem.observer.nudging import BackAndForthNudging as BackAndForthNudging
     from cldfem.observer.online import ForwardObserver as ForwardObserver

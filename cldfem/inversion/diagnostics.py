@@ -7,6 +7,7 @@ import numpy as np
 from cldfem._types import Flags, Floats
 from cldfem.estimation.likelihood import Counts, Likelihood, rough_noise_level
 from cldfem.kernels import Kernel
+from cldfem.probe import trust
 from cldfem.psd.statistics import SizeTable
 
 ADVICE = {
@@ -30,6 +31,7 @@ ADVICE = {
     "drop any looser tolerance that you set, or try --method smooth",
     "uncertain": "the data leave the sizes by volume open by more than a factor of 2. Average "
     "neighbouring frames (--average N), or fit more channels (--chords)",
+    **trust.ADVICE,
 }
 _FEW_COUNTS = 500
 _NOTABLE = 0.03  # of the counts; a real probe's channels differ from the model's by less

@@ -9,16 +9,18 @@ from cldfem.estimation.likelihood import Likelihood
 from cldfem.inversion import diagnostics
 from cldfem.inversion.fit import Fit
 from cldfem.inversion.result import Estimate
-from cldfem.kernels import Kernel
+from cldfem.probe.operator import ChordOperator
+from cldfem.probe.trust import allow_for_calibration
 from cldfem.psd.statistics import SIZE_NAMES, SizeTable, diameter_factor
 
 
 class Summary:
     """Summarise fits whose densities are linear between the ascending ``radius``."""
 
-    def __init__(self, radius: Floats, kernel: Kernel, edges: Floats) -> None:
+    def __init__(self, radius: Floats, K: ChordOperator) -> None:
         radius.flags.writeable = False  # every estimate shares it
-        self.radius, self._kernel, self._edges = radius, kernel, edges
+        self.radius, self._kernel, self._edges = radius, K.kernel, K.edges
+        self._optics = K.optics
         self._table, self._nodes = SizeTable(radius), np.unique(radius)
 
     def of(
@@ -45,6 +47,9 @@ class Summary:
         # Straight lines between the nodes follow r^3 psi only nearly; they are to integrate to 1.
         cubes = radius**3 * volume / (table.weights[0] @ (density * radius**3))
         factor = diameter_factor(self._kernel.volume_factor)
+        sizes = dict(zip(SIZE_NAMES, (factor * radii).tolist(), strict=True))
+        limits = dict(zip(SIZE_NAMES, map(tuple, (factor * bounds.T).tolist()), strict=True))
+        limits, doubts = allow_for_calibration(self._optics, self._kernel, sizes, limits)
         return Estimate(
             radius=radius,
             number_density=density / number,
@@ -52,15 +57,15 @@ class Summary:
             number_band=bands[0],
             volume_band=bands[1] * cubes,
             scale=float(number),
-            sizes=dict(zip(SIZE_NAMES, (factor * radii).tolist(), strict=True)),
-            intervals=dict(zip(SIZE_NAMES, map(tuple, (factor * bounds.T).tolist()), strict=True)),
+            sizes=sizes,
+            intervals=limits,
             fitted=fit.mean + frame.background,
             used=used,
             misfit=diagnostics.relative_misfit(likelihood, mean),
             delta=fit.delta,
             criterion=fit.curve,
             noise_level=fit.level,
-            warnings=warnings,
+            warnings=warnings + doubts,
             iterations=fit.iterations,
             reason=fit.reason,
         )

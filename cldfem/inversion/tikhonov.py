@@ -81,7 +81,7 @@ class TikhonovProblem(Owner):
         else:
             self._method = self._own((LogMethod if method == "log" else SmoothMethod)(*arguments))
         self._work = fem.Function(self._K.V)
-        self._summary = Summary(spaces.tabulate(self._work)[0], K.kernel, K.edges)
+        self._summary = Summary(spaces.tabulate(self._work)[0], K)
         self._judge: LogMethod | None = None
 
     @property
@@ -129,7 +129,7 @@ class TikhonovProblem(Owner):
             V = _compat.functionspace(V.mesh, ("Lagrange", 1))
         if V is K.V and not K.cumulative:
             return K
-        return self._own(ChordOperator(V, K.kernel, K.edges))
+        return self._own(K.on(V))
 
     def _fit(self, frame: Likelihood) -> tuple[Fit, Flags, Flags]:
         """Return the fit, its channels, and those that were left out as specks."""
@@ -151,7 +151,7 @@ class TikhonovProblem(Owner):
         if self._judge is None:
             smallest, largest = self._summary.radius[[0, -1]]
             V = spaces.radius_space(self.K.comm, smallest or largest / 1000, largest)
-            K = self._own(ChordOperator(V, self.K.kernel, self.K.edges))
+            K = self._own(self.K.on(V))
             self._judge = self._own(LogMethod(K, "cldfem_window_", None))
         return self._judge
 
