@@ -17,7 +17,6 @@ from cldfem.io import write_cld
 from cldfem.io.results import StagedFolder, check_writable, staged_results
 from cldfem.io.scenario import Scenario, read_scenario
 from cldfem.io.vtk import write_history
-from cldfem.kernels import Spheroid
 from cldfem.parallel import on_root
 from cldfem.probe.operator import ChordOperator
 from cldfem.psd import spaces
@@ -91,9 +90,9 @@ def _grow(scenario: Scenario, job: Job) -> _Batch:
 
 def _grow_shape(V: Any, i: int, batch: _Batch, scenario: Scenario, job: Job) -> None:
     shape, contents, times = scenario.case.shapes[i], scenario.contents[i], scenario.times
-    kernel = Spheroid(shape.eta, sampling=scenario.case.sampling)
+    kernel = shape.kernel
     with (
-        ChordOperator(V, kernel, scenario.edges) as probe,
+        ChordOperator(V, kernel, scenario.edges, optics=scenario.case.optics) as probe,
         PopulationBalance(
             V,
             growth=shape.growth,
@@ -156,7 +155,7 @@ def _measure(expected: Floats, scenario: Scenario, seed: int) -> Floats:
 
 def _summary(batch: _Batch, scenario: Scenario) -> dict[str, Floats]:
     """The sizes, the number and the share of the volume, each by frame and shape."""
-    factors = [Spheroid(s.eta, sampling="uniform").volume_factor for s in scenario.case.shapes]
+    factors = [s.kernel.volume_factor for s in scenario.case.shapes]
     sizes = [table_sizes(batch.radius, batch.density[:, i], f) for i, f in enumerate(factors)]
     columns = {f"{name}_um": np.column_stack([s[name] for s in sizes]) for name in SIZE_NAMES}
     volume = table_moment(batch.radius, batch.density, 3) * factors
@@ -183,7 +182,7 @@ def _publish(batch: _Batch, scenario: Scenario, args: argparse.Namespace, job: J
                 folder.path("report.png"), truth, scenario.edges, batch.counts, measured
             )
         settings = dataclasses.asdict(scenario)
-        checksum = settings["case"].pop("checksum")
+        settings["case"], checksum = scenario.case.record(), scenario.case.checksum
         folder.write_run(job.record(args, checksum=checksum, scale=batch.scale, **settings))
     _show(summary, measured, scenario, args, job)
 

@@ -1,27 +1,33 @@
-"""The case file: the radius range, the sampling, and each shape's eta and growth rate."""
+"""The case file: the radius range, the sampling, and each shape's habit and growth rate."""
 
 import hashlib
 import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cldfem.errors import CldfemWarning, InputError
+from cldfem.io.habit import FORMS, read_habit
+from cldfem.io.probe import read_probe
 from cldfem.io.text import read_text
 from cldfem.io.toml import Section, is_number, parse
+from cldfem.kernels import Optics, Spheroid
+from cldfem.kernels.habit import Habit, label
 from cldfem.kernels.spheroid import ETA_RANGE
 
-_CASE_KEYS = ("radius_um", "sampling", "shape", "simulate", "parameters", "solution", "data")
+_TABLES = ("shape", "simulate", "parameters", "solution", "data")
+_CASE_KEYS = ("radius_um", "sampling", "probe", *_TABLES)
 _BEYOND_GROWTH = (
     *("agglomeration_per_s", "breakage_per_s", "dispersion_um2_per_s", "withdrawal_per_s", "feed"),
 )
 _SHAPE_KEYS = (
-    *("name", "eta", "growth_um_per_s", "growth_gamma_per_um", "seeds", "nucleation_per_s"),
-    *("density_kg_per_m3", "solubility", "dissolution_um_per_s", "daughters", *_BEYOND_GROWTH),
+    *("name", "eta", "habit", "growth_um_per_s", "growth_gamma_per_um", "seeds"),
+    *("nucleation_per_s", "density_kg_per_m3", "solubility", "dissolution_um_per_s", "daughters"),
+    *_BEYOND_GROWTH,
 )
 _SOLUTION_KEYS = ("temperature_c", "concentration", "residence_time_s", "feed_concentration")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
@@ -32,6 +38,7 @@ class CaseShape:
     """One ``[[shape]]``, which grows at G(t, r) = G(t) (1 + gamma r).
 
     Attributes:
+        kernel: Its habit, with the case's sampling.
         growth: G(t) in um/s, of either sign, as a number or as rows of (time, rate). It is None if
             the file leaves it out, or makes it depend on the state of the crystalliser.
         gamma: In 1/um, or ``"fit"``.
@@ -39,10 +46,15 @@ class CaseShape:
     """
 
     name: str
-    eta: float
+    kernel: Habit
     growth: float | NDArray[np.float64] | None
     gamma: float | Literal["fit"] = 0.0
     beyond_growth: tuple[str, ...] = ()
+
+    @property
+    def eta(self) -> float | None:
+        """The aspect ratio of a spheroid."""
+        return self.kernel.eta if isinstance(self.kernel, Spheroid) else None
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,7 @@ class Case:
     """What ``observe`` needs of a case file.
 
     ``checksum`` is the SHA-256 of the file. ``residence_time`` is in s, and None for a batch.
+    ``optics`` are those of the file that ``probe`` names.
     """
 
     radius: tuple[float, float]
@@ -57,6 +70,17 @@ class Case:
     shapes: tuple[CaseShape, ...]
     checksum: str
     residence_time: float | None = None
+    optics: Optics | None = None
+
+    def record(self) -> dict[str, Any]:
+        """Return what run.json says of the case."""
+        shapes = [
+            {"name": s.name, "eta": s.eta, "growth": s.growth, "habit": label(s.kernel)}
+            | {"gamma": s.gamma}
+            for s in self.shapes
+        ]
+        record = {"radius": self.radius, "sampling": self.sampling, "shapes": shapes}
+        return record | {"residence_time": self.residence_time}
 
 
 def read_case(path: str | Path) -> Case:
@@ -81,12 +105,23 @@ def read_sections(path: str | Path) -> tuple[Case, Section, list[Section]]:
     solution = top.section("solution") if "solution" in top else Section({}, top.place)
     solution.allow(_SOLUTION_KEYS)
     continuous = "residence_time_s" in solution
+    sampling, folder = top.choice("sampling", ("width", "uniform")), Path(path).parent
+    shapes = [
+        _shape(name, section, _kernel(section, sampling, folder), radius[1])
+        for name, section in named.items()
+    ]
+    optics = None
+    if "probe" in top:
+        file = folder / top.text("probe", "the probe.toml of cldfem calibrate, in quotes")
+        with top.blamed("probe"):
+            optics = read_probe(file)
     case = Case(
         radius=(float(radius[0]), float(radius[1])),
-        sampling=top.choice("sampling", ("width", "uniform")),
-        shapes=tuple(_shape(name, section, radius[1]) for name, section in named.items()),
+        sampling=sampling,
+        shapes=tuple(shapes),
         checksum=hashlib.sha256(content).hexdigest(),
         residence_time=solution.number("residence_time_s") if continuous else None,
+        optics=optics,
     )
     _warn_of_code_page(content, list(named), str(path))
     return case, top, list(named.values())
@@ -121,10 +156,22 @@ def _named_shapes(top: Section) -> dict[str, Section]:
     return named
 
 
-def _shape(name: str, section: Section, r_max: float) -> CaseShape:
+def _kernel(section: Section, sampling: str, folder: Path) -> Habit:
+    if "habit" in section:
+        if "eta" in section:
+            raise section.error("habit", "cannot go with eta; give the shape once")
+        words = section.text("habit", f"{FORMS}, in quotes")
+        with section.blamed("habit"):
+            return read_habit(words, sampling=sampling, folder=folder)
+    if "eta" not in section:
+        raise section.error("eta", 'is missing: give it, or a habit such as habit = "box 1 1 2"')
     eta = section.number("eta")
     if not ETA_RANGE[0] <= eta <= ETA_RANGE[1]:
         raise section.refuse("eta", "from {:g} to {:g}".format(*ETA_RANGE))
+    return Spheroid(eta, sampling=sampling)
+
+
+def _shape(name: str, section: Section, kernel: Habit, r_max: float) -> CaseShape:
     law = section.values.get("growth_um_per_s")
     growth = None
     if law is not None and not isinstance(law, str):
@@ -132,7 +179,7 @@ def _shape(name: str, section: Section, r_max: float) -> CaseShape:
     beyond = tuple(key for key in _BEYOND_GROWTH if key in section)
     # With a solubility, a rate holds only while the solution is supersaturated.
     known = None if "solubility" in section else growth
-    return CaseShape(name, eta, known, _gamma(section, r_max), beyond)
+    return CaseShape(name, kernel, known, _gamma(section, r_max), beyond)
 
 
 def _gamma(section: Section, r_max: float) -> float | Literal["fit"]:

@@ -3,7 +3,8 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
@@ -42,6 +43,14 @@ class Section:
             return self.error(key, f"is missing: it must be {expected}")
         return self.error(key, f"must be {expected}, got {_short(repr(self.values[key]))}")
 
+    @contextmanager
+    def blamed(self, key: str) -> Iterator[None]:
+        """Put the place of ``key`` before the message of an ``InputError`` in the block."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.place}: {key}: {error}") from None
+
     def allow(self, keys: Collection[str]) -> None:
         """Refuse any key that is not one of ``keys``."""
         for key in self.values:
@@ -64,6 +73,13 @@ class Section:
         if not is_number(value) or value != int(value) or not least <= value <= most:
             raise self.refuse(key, f"a whole number from {least} to {most:,}")
         return int(value)
+
+    def text(self, key: str, expected: str) -> str:
+        """Return text that is not blank."""
+        value = self.values.get(key)
+        if not isinstance(value, str) or not value.strip() or "\0" in value:
+            raise self.refuse(key, expected)
+        return value.strip()
 
     def choice(self, key: str, choices: Sequence[str]) -> str:
         """Return one of ``choices``, written in any letter case; the first is the default."""

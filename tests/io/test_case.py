@@ -9,6 +9,7 @@ from scipy import stats
 from cldfem import CldfemWarning, InputError, sample_path
 from cldfem.io.case import read_case
 from cldfem.io.scenario import read_scenario
+from cldfem.kernels import Optics
 
 pytestmark = pytest.mark.serial
 
@@ -88,6 +89,17 @@ def test_growth_is_known_only_where_the_file_fixes_it(write, lines, growth, gamm
     assert (case.shapes[0].growth, case.shapes[0].gamma, case.residence_time) == (growth, gamma, 60)
 
 
+def test_habits_and_the_probe_are_found_beside_the_case(write):
+    text = 'probe = "probe.toml"\n' + CASE.replace("eta = 6", 'habit = "hull cube.csv"')
+    path = write(text.replace("eta = 1.0", 'habit = "box 1 1 2"'))
+    corners = "".join(f"{i % 2},{i // 2 % 2},{i // 4}\n" for i in range(8))
+    path.with_name("cube.csv").write_text("x,y,z\n" + corners)
+    path.with_name("probe.toml").write_text("format_version = 1\n[optics]\nbeam_um = 4")
+    case = read_case(path)
+    assert [s.kernel.volume_factor for s in case.shapes] == pytest.approx([16, 4 * np.pi / 3])
+    assert case.optics == Optics(beam=4)
+
+
 def test_sampling_is_by_width_unless_stated(write):
     assert read_case(write(CASE.replace('sampling = "uniform"', ""))).sampling == "width"
 
@@ -109,6 +121,9 @@ def test_sampling_is_by_width_unless_stated(write):
         ("eta = 6", "colour = 6", "shape 2: unknown key 'colour'"),
         ("eta = 6", 'eta = 6\nsampling = "width"', "sampling belongs above"),
         ("eta = 6", "", "shape 'needle': eta is missing"),
+        ("eta = 6", 'habit = "rod"', "shape 'needle': habit: a habit is spheroid ETA"),
+        ("eta = 6", 'eta = 6\nhabit = "box 1 1 1"', "habit cannot go with eta"),
+        ("sampling", 'probe = "absent.toml"\nsampling', "probe: .*absent.toml"),
         ("eta = 6", "eta = 0", "eta must be a positive number, got 0"),
         ("eta = 6", "eta = 600", "eta must be from 0.02 to 50"),
         ("eta = 6", "eta = nan", "eta must be a positive number, got nan"),
