@@ -9,6 +9,7 @@ import numpy as np
 from cldfem.cli import inputs
 from cldfem.cli.flags import model
 from cldfem.cli.job import Job
+from cldfem.errors import CldfemError
 from cldfem.io import Measurement
 from cldfem.io.logs import read_log
 from cldfem.parallel import on_root
@@ -51,6 +52,10 @@ def run(args: argparse.Namespace, job: Job) -> None:
         update=job.refresher(args),
         **job.keywords(args, _released_key(args, data, concentration, job)),
     )
+    if failure := job.comm.bcast(result.run.get("failure")):
+        raise CldfemError(f"{args.file}: {failure}")
+    if isinstance(data, Measurement):  # reading it has named the bad frames
+        result.advice = tuple(text for text in result.advice if not text.startswith("bad_frame"))
     job.publish(result, args)
 
 

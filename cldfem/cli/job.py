@@ -33,6 +33,7 @@ class Job(Terminal):
         super().__init__(comm.rank)
         self.comm, self.petsc_options = comm, petsc_options or {}
         self.until_end = ExitStack()
+        self._drawn = -math.inf  # when a followed file's picture was last due
 
     def keywords(self, args: argparse.Namespace, released: Any = None) -> "Keywords":
         """Return the keywords that every library call takes.
@@ -54,6 +55,8 @@ class Job(Terminal):
 
     def publish(self, result: "Result", args: argparse.Namespace) -> None:
         """Write the result, with the flags as its settings, and print it. Collective."""
+        if self._drawn > -math.inf:  # After a signal, a launcher may allow only a second.
+            self._save(result, args, plot=False)
         self._save(result, args, plot=not args.no_plot, paraview=getattr(args, "paraview", False))
         self.say(result.summary())
         for text in result.advice:
@@ -62,12 +65,10 @@ class Job(Terminal):
 
     def refresher(self, args: argparse.Namespace) -> Callable[["Result"], None]:
         """Return the function that keeps ``--out`` current while a file is followed."""
-        drawn = -math.inf
 
         def refresh(result: "Result") -> None:
-            nonlocal drawn
-            if due := time.monotonic() > drawn + _REDRAW:
-                drawn = time.monotonic()
+            if due := time.monotonic() > self._drawn + _REDRAW:
+                self._drawn = time.monotonic()
             self._save(result, args, plot=due and not args.no_plot)
 
         return refresh

@@ -29,7 +29,7 @@ class LiveFolder:
         self, out: StrPath, tables: Spools, files: Writers, record: Mapping[str, Any]
     ) -> Path | None:
         """Do as ``publishing.publish``, but keep the files that are not written this time."""
-        folder, record, shelf = Path(out), publishing.plain({**record, "following": True}), None
+        folder, record, shelf = Path(out), publishing.plain(record), None
         known, self._state = self._state, None
         with suppress(OSError):
             names = {*files, *(f"{stem}.csv" for stem in tables)}

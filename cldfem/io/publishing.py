@@ -24,8 +24,8 @@ from cldfem.io.text import StrPath
 Spools = Mapping[str, tuple[Spool, int]]  # each table, and the number of its pieces
 Writers = Mapping[str, Callable[[Path], object]]
 Mark = dict[str, int]
-# What `forward` and `simulate` make for other commands to read or be compared with.
-_DATA = re.compile(r"cld\.csv|true_(psd|summary|nucleation|solution)\.(csv|vtr)")
+# What `forward`, `simulate` and `calibrate` make for other commands to read or be compared with.
+_DATA = re.compile(r"cld\.csv|probe\.toml|true_(psd|summary|nucleation|solution)\.(csv|vtr)")
 
 
 class StagedFolder:

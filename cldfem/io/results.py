@@ -2,6 +2,7 @@
 
 import csv
 import json
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -73,17 +74,21 @@ def _read(places: list[Path]) -> Results:
     for name in (name for name in record["files"] if name.endswith(".csv")):
         path = next((p / name for p in places if (p / name).exists()), places[0] / name)
         try:
-            if record.get("following"):  # Later rows may be half written.
-                with path.open("rb") as stream:
-                    rows = stream.read(record["written"][name]["bytes"])
-                tables[path.stem] = parse([rows[: rows.rfind(b"\n") + 1]])
-            else:
-                tables[path.stem] = read_table(path)
+            rows = _whole_rows(path, record) if record.get("following") else None
+            tables[path.stem] = read_table(path) if rows is None else parse([rows])
         except FileNotFoundError:
             continue  # Users delete the large tables that they do not need.
         except (OSError, UnicodeError, csv.Error) as error:
             raise InputError(f"{path}: cannot be read ({error})") from None
     return Results(record, tables)
+
+
+def _whole_rows(path: Path, record: dict[str, Any]) -> bytes | None:
+    """Return as much of a growing table as the record vouches for; None if it has been edited."""
+    mark = record["written"][path.name]
+    with path.open("rb") as stream:
+        rows = stream.read(mark["bytes"])
+    return rows if zlib.crc32(rows) == mark["crc32"] else None
 
 
 def __getattr__(name: str) -> Any:

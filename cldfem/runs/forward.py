@@ -58,7 +58,7 @@ def forward(
         The tables ``cld``, ``true_psd`` and ``true_summary``.
     """
     run = Run("forward", {"counts": counts, "noise": noise, "seed": seed}, **keywords)
-    table = psd if isinstance(psd, PsdTable) else _table(*psd)
+    table = psd if isinstance(psd, PsdTable) else psd_table(*psd)
     channels = check_edges(np.geomspace(1, 1000, 101) if edges is None else edges)
     if noise not in ("none", "counts") or not 0 < counts <= _MOST_COUNTS:
         raise InputError(f"noise must be 'none' or 'counts', and counts from 0 to {_MOST_COUNTS:g}")
@@ -93,7 +93,8 @@ def forward(
     return run.result({"habit": label(kernel), "optics": optics}, text=text, draw=draw)
 
 
-def _table(radius: ArrayLike, density: ArrayLike) -> PsdTable:
+def psd_table(radius: ArrayLike, density: ArrayLike) -> PsdTable:
+    """Check ascending radii, and one or more number densities at them."""
     nodes, rows = np.array(radius, dtype=float), np.array(density, dtype=float, ndmin=2)
     if nodes.ndim != 1 or nodes.size < 2 or rows.shape[1:] != nodes.shape or not rows.size:
         raise InputError(f"densities of shape {rows.shape} do not fit {nodes.size} radii")

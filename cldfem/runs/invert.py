@@ -110,9 +110,6 @@ def invert(
         update: While a file is followed, every rank calls it with the result so far.
         keywords: ``comm``, ``petsc_options``, ``checkpoint`` (a folder in which to save progress),
             ``progress`` and ``root_only``.
-
-    Raises:
-        InputError: A setting is refused, or no frame could be solved.
     """
     fit: dict[str, Any] = {"method": method, "delta": delta, "noise": noise, "chords": chords}
     grid: dict[str, Any] = {"radius": radius, "cells": cells, "spacing": spacing}
@@ -122,52 +119,47 @@ def invert(
         "solvent_mass": solvent_mass,
     }
     settings = fit | grid | amounts | {"blind_below": blind_below, "classes": classes}
-    run = Run("invert", settings, **keywords)
+    shape = {name: getattr(kernel, name, None) for name in ("eta", "sampling")}
+    run = Run("invert", shape | settings, **keywords)
     solids = Solids(*amounts.values()) if any(v is not None for v in amounts.values()) else None
     live = isinstance(data, Follow)
+    model: dict[str, Any] = {"habit": label(kernel), "optics": optics}
 
-    def result(final: bool) -> Result:
-        model = {
-            "mesh": mesh.record(),
-            "habit": label(kernel),
-            "optics": optics,
-            "background": clear,
-        }
-        return series.result(input_record(data) | model, final=final)
+    def begin(frames: Measurement) -> Series:
+        """Build the solver for these channels, in place of any earlier one."""
+        solvers.close()
+        edges, clear = frames.edges, background_counts(background, frames)
+        mesh = setting.choose(edges, run.comm, kernel=kernel, **grid)
+        K = solvers.enter_context(
+            ChordOperator(mesh.space(groups.comm), kernel, edges, optics=optics)
+        )
+        blind = setting.blind_range(edges) if blind_below is None else blind_below
+        problem = TikhonovProblem(
+            K, **fit, background=clear, blind_below=blind, petsc_options=run.petsc_options
+        )
+        nodes = np.sort(gather_rows(K.comm, spaces.dof_radii(K.V)))
+        inverter = Inverter(
+            solvers.enter_context(problem), nodes, class_edges(classes, nodes, kernel)
+        )
+        model.update(mesh=mesh.record(), background=clear)
+        return Series(run, inverter, frames, title=title, method=method)
 
     with RankGroups(run.comm, ranks_per_solve) as groups, ExitStack() as solvers:
         for first, new in updates(data, run):
             volume = solids.volume(new.times) if solids else None
+            if not live and volume is not None and np.isnan(volume).all():
+                raise InputError("the times of the concentration's log cover none of the frames")
             if first == 0:
-                if not live and volume is not None and np.isnan(volume).all():
-                    raise InputError(
-                        "the times of the concentration's log cover none of the frames"
-                    )
-                solvers.close()
-                mesh = setting.choose(new.edges, run.comm, kernel=kernel, **grid)
-                clear = background_counts(background, new)
-                V = mesh.space(groups.comm)
-                K = solvers.enter_context(ChordOperator(V, kernel, new.edges, optics=optics))
-                blind = setting.blind_range(new.edges) if blind_below is None else blind_below
-                more: dict[str, Any] = {} if clear is None else {"background": clear}
-                problem = solvers.enter_context(
-                    TikhonovProblem(
-                        K, **fit, **more, blind_below=blind, petsc_options=run.petsc_options
-                    )
-                )
-                nodes = np.sort(gather_rows(K.comm, spaces.dof_radii(K.V)))
-                inverter = Inverter(problem, nodes, class_edges(classes, nodes, kernel))
-                series = Series(run, inverter, new, title=title, method=method)
-            key = {"data": new, "model": [kernel, optics, clear], "solids": volume}
-            saved = None if live else run.checkpoint(**key, **settings)
-            frames = Frames(inverter, new, first, volume)
+                series = begin(new)
+            saved = None if live else run.checkpoint(data=new, K=kernel, model=model, **settings)
+            frames = Frames(series.inverter, new, first, volume)
             for batch in rounds.solve(frames, groups, saved, run):
                 series.add(batch, frames)
             if live:
                 run.say(series.latest())
                 if update is not None:
-                    update(result(final=False))
-    if failure := run.comm.bcast(series.failure()):
+                    update(series.result(input_record(data) | model, final=False))
+    if failure := series.failure():
+        model["failure"] = failure
         run.discard()
-        raise InputError(failure)
-    return result(final=True)
+    return series.result(input_record(data) | model, final=True)

@@ -33,7 +33,7 @@ class Series:
         self, run: Run, inverter: Inverter, data: Measurement, *, title: str, method: str
     ) -> None:
         run.restart()
-        self._run, self._inverter, self._edges = run, inverter, data.edges
+        self._run, self.inverter, self._edges = run, inverter, data.edges
         self._kernel = inverter.problem.K.kernel
         self._words: dict[str, Any] = {
             "title": title,
@@ -49,6 +49,7 @@ class Series:
         self._counts: Counter[str] = Counter()
         self._first: dict[str, tuple[int, str]] = {}  # of each status: the frame, and why
         self._window = np.empty((0, 2))
+        self._unclassed = 0.0  # the largest share of a frame's volume outside the classes
         self._history = run.spool()
 
     def add(self, batch: Batch, frames: Frames) -> None:
@@ -65,6 +66,9 @@ class Series:
                 self._first[name] = min(self._first.get(name, (frame, why)), (frame, why))
         if len(windows := np.vstack([self._window, batch["window"][batch["why"] == ""]])):
             self._window = np.array([windows.min(axis=0), windows.max(axis=0)])
+        if self.inverter.classes is not None:
+            below = self.inverter.undersize(batch["number"][batch["why"] == "", 0], 3)
+            self._unclassed = np.max(1 - below[:, -1] + below[:, 0], initial=self._unclassed)
         self._total = frames.numbers.stop
         while self._total > self._most * self._stride:
             self._stride *= 2
@@ -109,6 +113,11 @@ class Series:
             place = f"frame {frame}" if count == 1 else f"{count} frames, from frame {frame} on"
             if name != "ok":
                 lines.append(f"{name} ({place}): {ADVICE.get(name) or why}")
+        if self._unclassed > 0.01:
+            lines.append(
+                f"up to {self._unclassed:.0%} of the volume lies outside the classes. The edges 0 "
+                "and inf add the pan and the top sieve (--classes)"
+            )
         return lines
 
     def _text(self, batches: Sequence[Batch], window: np.ndarray) -> str:
@@ -140,7 +149,7 @@ class Series:
         if len(window):
             starts = " to ".join(dict.fromkeys(f"{edge:.3g}" for edge in window[:, 0]))
             lines.append(f"The fit window starts at {starts} um and ends at {window[1, 1]:.4g} um.")
-        optics = self._inverter.problem.K.optics
+        optics = self.inverter.problem.K.optics
         allowed = "noise and smoothing, not for the shape or the optics"
         if optics and optics.calibration:
             allowed = "noise, smoothing and the calibration's error"
@@ -153,7 +162,7 @@ class Series:
     def _draw(self, batches: Sequence[Batch], stride: int) -> "Figure":
         from cldfem.report import inversion
 
-        sample, classes = _joined(batches), self._inverter.classes
+        sample, classes = _joined(batches), self.inverter.classes
         arrays: dict[str, Any] = {
             key: sample[key] for key in ("measured", "fitted", "used", "delta")
         }
@@ -164,19 +173,19 @@ class Series:
             **(arrays | self._words),
             edges=self._edges,
             times=sample["time"],
-            radius=self._inverter.radius,
+            radius=self.inverter.radius,
             diameter_factor=diameter_factor(self._kernel.volume_factor),
             criterion_deltas=sample["curve"][:, :, 0],
             criterion_values=sample["curve"][:, :, 1],
             status=sample["status"].tolist(),
             stride=stride,
             classes=classes,
-            undersize=None if classes is None else self._inverter.undersize(arrays["number"], 3),
+            undersize=None if classes is None else self.inverter.undersize(arrays["number"], 3),
         )
         return inversion.draw(picture)
 
     def _write_history(self, pieces: int, path: Path) -> None:
-        radius = self._inverter.radius
+        radius = self.inverter.radius
         rows = np.frombuffer(b"".join(self._history.pieces(0, pieces)))
         times, number, volume = np.hsplit(rows.reshape(-1, 1 + 2 * len(radius)), [1, -len(radius)])
         write_history(

@@ -84,7 +84,7 @@ class Run:
         self._out = checkpoint.out if isinstance(checkpoint, Checkpoint) else checkpoint
         self._checkpoint: Checkpoint | None = None
         self._spools: dict[str, Spool] = {}
-        self._live = LiveFolder()
+        self._live: LiveFolder | None = None
         if (out := self._out) is not None:
             on_root(comm, lambda: check_writable(out))
 
@@ -183,6 +183,8 @@ class Run:
             "settings": self._settings,
             "petsc_options": self.petsc_options,
         }
+        if not final:
+            common["following"], self._live = True, self._live or LiveFolder()
         if not self.keeps:
             text = f"<the result of {self._command}, which rank 0 holds>"
         return Result(
@@ -193,7 +195,7 @@ class Run:
             draw=draw if self.keeps else None,
             files=files or {},
             advice=advice,
-            publish=self._publish if final else self._live.publish,
+            publish=self._live.publish if self._live else self._publish,
         )
 
     def _publish(self, *content: Any) -> Path | None:
