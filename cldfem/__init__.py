@@ -28,6 +28,12 @@ _EXPORTS = {
     "samples": ["sample_path"],
     "io.habit": ["read_habit"],
     "io.probe": ["read_probe"],
+    "runs.invert": ["invert"],
+    "runs.forward": ["forward"],
+    "runs.follow": ["Follow"],
+    "runs.result": ["Result"],
+    "io.psd": ["read_psd"],
+    "runs.scan": ["scan"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -47,6 +53,7 @@ if TYPE_CHECKING:
     from cldfem.io import write_cld as write_cld
     from cldfem.io.habit import read_habit as read_habit
     from cldfem.io.probe import read_probe as read_probe
+    from cldfem.io.psd import read_psd as read_psd
     from cldfem.kernels import Box as Box
     from cldfem.kernels import Cylinder as Cylinder
     from cldfem.kernels import Kernel as Kernel
@@ -63,7 +70,12 @@ if TYPE_CHECKING:
     from cldfem.psd.statistics import moment as moment
     from cldfem.psd.statistics import particle_count as particle_count
     from cldfem.psd.statistics import sizes as sizes
+    from cldfem.runs.follow import Follow as Follow
+    from cldfem.runs.forward import forward as forward
+    from cldfem.runs.invert import invert as invert
     from cldfem.runs.paraview import HistoryWriter as HistoryWriter
+    from cldfem.runs.result import Result as Result
+    from cldfem.runs.scan import scan as scan
     from cldfem.samples import sample_path as sample_path
 else:
 

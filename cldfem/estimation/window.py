@@ -155,4 +155,4 @@ def seen_radii(radius: Floats, share: Floats) -> Flags:
     if not share.max() >= _SEEN_FINE:
         raise InputError("no radius of the mesh gives chords in the fitted channels")
     coarse = radius > radius[np.argmax(share)]
-    return share >= np.where(coarse, min(_SEEN_COARSE, share.max() / 2), _SEEN_FINE)
+    return share >= np.where(coarse, min(_SEEN_COARSE, float(share.max()) / 2), _SEEN_FINE)

@@ -1,61 +1,49 @@
-"""The picture of a scan over the aspect ratio."""
+"""The picture of a scan over habits and aspect ratios."""
 
-import os
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from matplotlib.figure import Figure
 
 from cldfem.report import axes
-from cldfem.report.style import COLOURS, new_figure, save
+from cldfem.report.style import COLOURS, GREY, literal, new_figure
 
 
-def draw(
-    path: str | os.PathLike[str],
-    etas: ArrayLike,
-    misfit: ArrayLike,
-    dv50: ArrayLike,
-    dv50_lo: ArrayLike,
-    dv50_hi: ArrayLike,
-    ruled_out: ArrayLike,
-) -> None:
-    """Write misfit and Dv50 against eta as a PNG file. No eta is singled out as the best.
+def draw(table: Mapping[str, np.ndarray], families: Sequence[str]) -> Figure:
+    """Draw misfit and Dv50 against eta, a line for each family. No habit is shown as the best.
 
     Args:
-        path: The file.
-        etas: The aspect ratios tried; every other array has one entry for each.
-        misfit: The sum of absolute residuals over the sum of counts, as a fraction.
-        dv50: In um, NaN where the solve failed; ``dv50_lo`` and ``dv50_hi`` are its 95% bounds.
-        ruled_out: Whether the data reject that eta.
+        table: The columns of scan.csv.
+        families: The family of each row.
     """
-    table = np.array([etas, misfit, dv50, dv50_lo, dv50_hi, ruled_out], dtype=float)
-    eta, error, size, low, high, rejected = table[:, np.argsort(table[0])]
-    out = rejected > 0
-    figure = new_figure(10.4, 4.4)
+    eta, fits = np.nan_to_num(table["eta"], nan=1.0), table["verdict"] == "fits"
+    size, low, high = (table[f"dv50_um{end}"] for end in ("", "_lo", "_hi"))
+    figure = new_figure(10.4, 4.6)
     left, right = figure.subplots(1, 2)
-    for ax, values in ((left, 100 * error), (right, size)):
-        ax.plot(eta, values, color="0.75", lw=1)
-        ax.plot(eta[~out], values[~out], "o", color=COLOURS[0], label="not ruled out")
-        ax.plot(eta[out], values[out], "x", mew=1.8, color=COLOURS[1], label="ruled out")
-        axes.log_axis(ax.xaxis, eta[0] / 1.2, eta[-1] * 1.2)
-    limits = right.get_ylim()
-    axes.intervals(right, eta[~out], low[~out], high[~out], COLOURS[0])
-    right.set_ylim(0, min(1.1 * right.get_ylim()[1], 2 * limits[1]))
-    left.set_ylim(0, 1.1 * left.get_ylim()[1])
+    for family, colour in zip(dict.fromkeys(families), itertools.cycle(COLOURS)):
+        rows = np.flatnonzero(np.array(families) == family)
+        rows = rows[np.argsort(eta[rows])]
+        kept, rest = rows[fits[rows]], rows[~fits[rows]]
+        for ax, values in ((left, 100 * table["misfit"]), (right, size)):
+            ax.plot(eta[rows], values[rows], color=colour, lw=1, alpha=0.4)
+            ax.plot(eta[kept], values[kept], "o", ms=5, color=colour, label=literal(family))
+            ax.plot(eta[rest], values[rest], "x", ms=5, color=colour, alpha=0.6)
+        axes.intervals(right, eta[kept], low[kept], high[kept], colour)
+    left.plot([], [], "x", ms=5, color=GREY, label="ruled out, or no size")
     left.legend(frameon=False)
+    for ax, values in ((left, 100 * table["misfit"]), (right, np.append(size, high[fits]))):
+        axes.log_axis(ax.xaxis, eta.min() / 1.2, eta.max() * 1.2)
+        ax.set_ylim(0, 1.1 * np.nanmax(values))
+    title = f"None of the {len(eta)} habits tried gives a size."
+    if fits.any():
+        right.axhspan(low[fits].min(), high[fits].max(), color="0.93", zorder=0)
+        title = (
+            f"The data leave {fits.sum()} of the {len(eta)} habits tried, with Dv50 from "
+            f"{low[fits].min():.4g} to {high[fits].max():.4g} µm, intervals included."
+        )
     x = "aspect ratio eta (below 1 plates, above 1 needles)"
     axes.label(left, "Misfit", x, "absolute residuals (% of the counts)")
     axes.label(right, "Dv50, with 95% interval", x, "median equal-volume diameter, by volume (µm)")
-    figure.suptitle(
-        _verdict(np.array([size, low, high])[:, ~out & np.isfinite(size)], len(eta)), fontsize=11
-    )
-    save(figure, path)
-
-
-def _verdict(sizes: np.ndarray, tried: int) -> str:
-    """``sizes`` has Dv50 and its bounds as rows, and a column for each eta that is left."""
-    if sizes.size == 0:
-        return f"None of the {tried} aspect ratios tried fits the data."
-    return (
-        f"The data leave {sizes.shape[1]} of the {tried} aspect ratios tried, "
-        f"with Dv50 from {np.nanmin(sizes):.4g} to {np.nanmax(sizes):.4g} µm, intervals included."
-    )
+    figure.suptitle(title, fontsize=11)
+    return figure

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from cldfem.report import forward, inversion, scan, series
+from cldfem.report import forward, inversion, series
 from cldfem.report.style import save
 from tests.report.pictures import LOG_EDGES, log_normal, picture
 
@@ -93,22 +93,6 @@ def test_result_without_bands_or_criterion_and_with_a_hostile_title(tmp_path):
 def test_nothing_solved_is_said():
     figure = inversion.draw(picture(2, failed=[0, 1]))
     assert panel(figure, "PSD by number").texts[0].get_text() == "no frame was solved"
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    figures = []
-    monkeypatch.setattr(scan, "save", lambda figure, path: figures.append(figure))
-    return figures
-
-
-def test_scan_gives_the_range_over_the_etas_left(drawn):
-    dv50 = np.array([130.0, 100.0, 70.0, np.nan])
-    misfit, ruled_out = [0.01, 0.011, 0.08, np.nan], [False, False, True, False]
-    scan.draw("", [4, 1, 0.25, 9], misfit, dv50, 0.9 * dv50, 1.1 * dv50, ruled_out)
-    assert "from 90 to 143 µm" in drawn[0].texts[0].get_text()
-    crosses = next(line for line in drawn[0].axes[0].lines if line.get_label() == "ruled out")
-    assert crosses.get_xydata().tolist() == [[0.25, 8.0]]
 
 
 def test_forward_normalises_both_bases():

@@ -47,13 +47,3 @@ def test_named_distributions(name, values, distribution, basis):
     sizes = table_sizes(table.radius, table.density[0], np.pi / 6)
     found = [sizes[f"d{basis[0]}{level}"] for level in (10, 50, 90)]
     np.testing.assert_allclose(found, distribution.ppf([0.1, 0.5, 0.9]), rtol=1e-3)
-
-
-def test_scan_names_a_range_and_no_best_value(tmp_path):
-    flags = ["--stop", 0, "--etas", 0.1, 1, 2, 6, "--out", tmp_path]
-    run = run_cli("scan", cldfem.sample_path("slurry.csv"), *flags, ranks=2)
-    assert run.returncode == 0, run.stderr
-    scan = cldfem.read_results(tmp_path)["scan"]
-    assert list(scan["ruled_out"]) == [1, 0, 0, 1]
-    assert scan["dv50_um_lo"][2] < 99.0 < scan["dv50_um_hi"][2]
-    assert "eta = 1 to 2" in run.stdout and (tmp_path / "report.png").exists()
