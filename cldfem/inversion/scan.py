@@ -124,7 +124,7 @@ class ShapeScan:
         common = np.logical_and.reduce([fit.used for fit in fits])
         frame = self._frame.on(common)
         deviance = np.array([frame.deviance(fit.fitted[common] - frame.background) for fit in fits])
-        excess = (deviance - deviance.min()) / fits[np.argmin(deviance)].noise_level
+        excess = (deviance - deviance.min()) / fits[int(np.argmin(deviance))].noise_level
         limit = 3 * math.sqrt(2 * np.count_nonzero(frame.data))
         return [
             Verdict(fit, above, above > limit or "poor_fit" in fit.warnings)

@@ -20,6 +20,7 @@ def estimate(comm, options, **settings):
 
 @pytest.mark.parametrize("settings", [{}, L2])
 @pytest.mark.parametrize("kind", ["qn", "newtontr", "ksponly"])
+@pytest.mark.serial
 def test_other_methods_than_newtons_are_refused(comm, settings, kind):
     with pytest.raises(cldfem.InputError, match=f"-snes_type {kind} cannot solve this fit: its"):
         estimate(comm, {"snes_type": kind}, **settings)
@@ -27,6 +28,7 @@ def test_other_methods_than_newtons_are_refused(comm, settings, kind):
 
 @pytest.mark.parametrize("settings", [{}, L2])
 @pytest.mark.parametrize("option", ["snes_rtol", "snes_stol", "snes_atol"])
+@pytest.mark.serial
 def test_a_loose_tolerance_stops_early_and_is_marked(comm, settings, option):
     tight, loose = (estimate(comm, options, **settings) for options in ({}, {option: 0.9}))
     assert loose.iterations < tight.iterations
@@ -49,6 +51,7 @@ def test_a_loose_tolerance_stops_early_and_is_marked(comm, settings, option):
         ({"method": "smooth"}, {"tao_type": "lmvm"}),
     ],
 )
+@pytest.mark.serial
 def test_no_option_gives_a_wrong_size_unmarked(comm, settings, options):
     right = estimate(comm, {}, **settings).sizes["dv50"]
     try:

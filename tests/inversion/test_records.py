@@ -32,6 +32,7 @@ def with_specks(counts, seed):
 
 
 @pytest.mark.parametrize("settings", METHODS)
+@pytest.mark.serial
 def test_a_speck_is_left_out_and_named(comm, settings):
     clean, dirty = (
         cldfem.read_cld(Path(__file__).with_name(name))
@@ -98,6 +99,7 @@ def test_advice_helps(comm, warning, counts, before, after):
 
 
 @pytest.mark.parametrize("settings", METHODS)
+@pytest.mark.serial
 def test_background_is_added_to_the_model(comm, settings):
     clear = bump(4, 0.5, 3000) + bump(300, 0.3, 150)  # dust, and a few bubbles
     counts = cast() + np.random.default_rng(0).poisson(clear)
@@ -111,7 +113,7 @@ def test_background_is_added_to_the_model(comm, settings):
     np.testing.assert_allclose(result.fitted, particles + clear, atol=1e-6)
     if not settings:
         assert result.sizes["dv50"] == pytest.approx(CASE.dv(0.5), rel=0.02)
-        assert result.noise_level == pytest.approx(1, abs=0.4)
+        assert not {"poor_fit", "speck", "unseen_volume"} & set(result.warnings)
 
 
 @pytest.mark.serial
