@@ -1,6 +1,7 @@
 """The numbers that describe a probe's optics, and what is known of their calibration."""
 
 import math
+import numbers
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,6 +12,7 @@ from cldfem.errors import InputError
 from cldfem.kernels.protocol import Kernel
 
 _FINGERPRINT = np.array([0.2, 0.4, 0.6, 0.8, 0.95, 1.1, 1.3, 1.6, 2.0, 3.0])
+FINGERPRINT_SIZE = len(_FINGERPRINT) + 1
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Sample:
     """One sample of a calibration. Each triple is Dv10, Dv50 and Dv90.
 
     Attributes:
+        uncalibrated: The sizes found for an ideal probe; empty if that fit failed.
         held_out: The sizes found with optics fitted to the other samples; empty if there are none.
     """
 
@@ -35,12 +38,14 @@ class Calibration:
         habit: The label of the kernel.
         fingerprint: Its ``fingerprint``.
         size_range: The diameters of equal volume that the samples cover.
+        chords: The shortest and the longest chord that were fitted, if the user left others out.
     """
 
     habit: str
     fingerprint: tuple[float, ...]
     size_range: tuple[float, float]
     samples: tuple[Sample, ...]
+    chords: tuple[float, float] | None = None
 
 
 def fingerprint(kernel: Kernel) -> Floats:
@@ -54,38 +59,57 @@ def fingerprint(kernel: Kernel) -> Floats:
     return np.append(kernel.cdf(100 * _FINGERPRINT, radius), power)
 
 
-def _number(ideal: float, low: float, high: float, meaning: str, length: bool = False) -> Any:
-    return field(
-        default=ideal, metadata={"range": (low, high), "meaning": meaning, "length": length}
-    )
+def _number(ideal: float, low: float, high: float, meaning: str) -> Any:
+    return field(default=ideal, metadata={"range": (low, high), "meaning": meaning})
+
+
+def _length(ideal: float, meaning: str) -> Any:
+    span = (1e-30 if ideal else 0, 1e30)
+    return field(default=ideal, metadata={"range": span, "meaning": meaning, "length": True})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optics:
-    """What a probe makes of a geometric chord L. The defaults are those of an ideal probe.
+    """What a probe makes of the geometric chords. The defaults are those of an ideal probe.
 
-    A chord may first be split. Each piece l is then counted as stretch * l + beam, with scatter,
-    unless it is missed. Lengths are in the unit of the mesh; ``read_probe`` gives micrometres.
+    It meets a particle more or less often, may split its chord, may miss each piece, and measures
+    the rest with an error. ``probe/optics.py`` has the laws. Lengths are in the unit of the mesh;
+    ``read_probe`` gives micrometres.
+
+    Attributes:
+        calibration: What the numbers were fitted to. Results then allow for its errors.
     """
 
-    beam: float = _number(0, 0, math.inf, "added to each chord", True)
-    beam_scatter: float = _number(0, 0, math.inf, "its standard deviation", True)
-    stretch: float = _number(1, 0.25, 4, "the factor on each chord")
+    graze: float = _length(0, "the beam also meets particles that it passes this closely")
+    depth: float = _length(math.inf, "particles of this size are seen twice as deep as fines")
+    split_share: float = _number(0, 0, 1, "the share of long chords that are split")
+    split_length: float = _length(0, "chords of this length are split half as often")
+    split_power: float = _number(1, 0, 4, "how steeply that sets in")
+    pieces: float = _number(2, 1.5, 30, "the pieces of a short chord that is split")
+    piece_length: float = _length(math.inf, "each such length of chord adds a piece")
+    piece_evenness: float = _number(1, 0.5, 6, "1 for cuts at random, more for equal pieces")
+    piece_share: float = _number(1, 0, 1, "the share of the pieces that are seen")
+    piece_gap: float = _length(0, "each piece loses this")
+    missed: float = _length(0, "half the chords or pieces of this length are missed")
+    missed_power: float = _number(2, 0.3, 20, "how steeply that sets in")
+    stretch: float = _number(1, 0.25, 4, "the factor on each length")
     blur: float = _number(0, 0, 1, "its relative standard deviation")
-    split_share: float = _number(0, 0, 1, "the share of the chords that can drop out")
-    split_length: float = _number(math.inf, 1e-300, math.inf, "such a chord does so once", True)
-    split_power: float = _number(1, 0, 3, "")
-    cut_share: float = _number(0, 0, 1, "")
-    missed: float = _number(0, 0, math.inf, "half the chords of this length are missed", True)
-    missed_power: float = _number(2, 0.2, 20, "how steeply the loss sets in")
-    depth: float = _number(math.inf, 1e-300, math.inf, "seen twice as far", True)
+    beam: float = _length(0, "added to each length")
+    beam_scatter: float = _length(0, "its standard deviation")
+    threshold: float = _length(0, "half the signals of this measured length are dropped")
+    threshold_power: float = _number(4, 0.3, 30, "how steeply that sets in")
     calibration: Calibration | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for item in fields(self)[:-1]:
-            value, (low, high) = getattr(self, item.name), item.metadata["range"]
-            real = isinstance(value, int | float | np.integer | np.floating)
-            if not (real and low <= value <= high and (value < math.inf or value == item.default)):
-                expected = f"from {low:g} to {high:g}" if high < math.inf else "a positive length"
-                raise InputError(f"the optics' {item.name} must be {expected}, not {value!r}")
-            object.__setattr__(self, item.name, float(value))
+        for name, item in NUMBERS.items():
+            value, (low, high) = getattr(self, name), item.metadata["range"]
+            real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if not (real and (low <= value <= high or value == item.default)):
+                length = "a positive length" if low else "a length, or 0"
+                expected = length if name in LENGTHS else f"from {low:g} to {high:g}"
+                raise InputError(f"the optics' {name} must be {expected}, not {value!r:.80}")
+            object.__setattr__(self, name, float(value))
+
+
+NUMBERS = {item.name: item for item in fields(Optics) if item.metadata}
+LENGTHS = frozenset(name for name, item in NUMBERS.items() if "length" in item.metadata)

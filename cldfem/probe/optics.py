@@ -1,5 +1,6 @@
 """The linear map from geometric chords to counted ones.
 
+Its three stages are ``visibility``, ``split`` and ``count``.
 The chords are sorted into fine bins, and taken to be spread evenly within each.
 """
 
@@ -9,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
+from scipy.special import beta, gamma, ndtr
 
 from cldfem._types import Floats
 from cldfem.kernels import Kernel, Optics
@@ -43,7 +44,8 @@ class Seen:
 
 def visibility(optics: Optics, size: Floats) -> Floats:
     """Return the factor on the rate of chords from particles of these diameters."""
-    return 1 + size / optics.depth
+    grazed = optics.graze / (size + optics.graze) if optics.graze else 0
+    return (1 + grazed) * (1 + size / optics.depth)
 
 
 def fine_bins(edges: Floats, longest: float) -> Floats:
@@ -55,32 +57,47 @@ def fine_bins(edges: Floats, longest: float) -> Floats:
 
 
 def split(optics: Optics, bins: Floats) -> Floats:
-    """Return how many pieces in each bin (rows) come from one chord in each bin (columns)."""
-    chord = (bins[1:] + bins[:-1]) / 2
-    part = np.minimum(bins[:, None] / chord, 1)
-    drops = (chord / optics.split_length) ** optics.split_power
-    longer = (1 + drops * (1 - part)) * np.exp(-drops * part)
-    share = optics.split_share
-    cut = (1 - share) * optics.cut_share
-    pieces = -share * np.diff(longer, axis=0) + 2 * cut * np.diff(part, axis=0)
-    pieces[np.diag_indices(len(chord))] += share * np.exp(-drops) + 1 - share - cut
+    """Return how many pieces in each bin (rows) come from one chord in each bin (columns).
+
+    A piece's share x of its chord has Kumaraswamy's distribution 1 - (1 - x^a)^b. For a = 1 that
+    is the law of cuts at random. The pieces' number is such that they add up to the chord.
+    """
+    chord, a = (bins[1:] + bins[:-1]) / 2, optics.piece_evenness
+    share = optics.split_share * _onset(chord, optics.split_length, optics.split_power)
+    number = np.minimum(optics.pieces + chord / optics.piece_length, 1e6)
+    b = (number * gamma(1 + 1 / a)) ** a - (1 + 1 / a) / 2  # for a mean x near 1 / number
+    part = np.minimum(np.outer((bins + optics.piece_gap) ** a, chord**-a), 1)
+    longer = np.power(1 - part, b, out=np.zeros_like(part), where=part < 1)
+    pieces = np.diff(longer, axis=0) * (-share * optics.piece_share / (b * beta(1 + 1 / a, b)))
+    pieces[np.diag_indices(len(chord))] += 1 - share
     return pieces
 
 
 def count(optics: Optics, bins: Floats, edges: Floats) -> Floats:
-    """Return the chance that a piece in each bin (columns) is counted in each channel (rows)."""
+    """Return the chance that a piece in each bin (columns) is counted in each channel (rows).
+
+    The measured length is log-normal about stretch * length + beam.
+    """
+    length = (bins[1:] + bins[:-1]) / 2
     ends = optics.stretch * bins + optics.beam
-    middle = (ends[1:] + ends[:-1]) / 2
-    scatter = np.hypot(optics.blur * (middle - optics.beam), optics.beam_scatter) / middle
     logs = np.log(np.maximum(ends, ends[1] / 100))
     width = np.maximum(np.diff(logs), 1e-9)
-    scatter = np.maximum(scatter, 1e-9 * width)
+    scatter = np.hypot(optics.blur * optics.stretch * length, optics.beam_scatter)
+    scatter = np.maximum(scatter / (optics.stretch * length + optics.beam), 1e-9 * width)
+    scatter = np.minimum(scatter, 3.0)
     above = np.log(np.maximum(edges, 1e-300))[:, None] - logs[:-1]
     above = np.clip(above, -9 * scatter, width + 9 * scatter)
     below = (_ramp(above / scatter) - _ramp((above - width) / scatter)) * scatter / width
-    centre = (edges[1:] + edges[:-1]) / 2
-    kept = 1 / (1 + (optics.missed / centre) ** optics.missed_power)
-    return np.maximum(np.diff(below, axis=0), 0) * kept[:, None]
+    seen = _onset(length, optics.missed, optics.missed_power)
+    with np.errstate(over="ignore"):
+        kept = 1 / (1 + (2 * optics.threshold / (edges[1:] + edges[:-1])) ** optics.threshold_power)
+    return np.maximum(np.diff(below, axis=0), 0) * np.outer(kept, seen)
+
+
+def _onset(length: Floats, half: float, power: float) -> Floats:
+    """Weibull's distribution function, which is 1/2 at ``half``; 1 throughout if that is 0."""
+    with np.errstate(over="ignore"):
+        return -np.expm1(-math.log(2) * (length / half) ** power) if half else np.ones_like(length)
 
 
 def _ramp(z: Floats) -> Floats:

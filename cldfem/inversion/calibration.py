@@ -1,0 +1,215 @@
+"""The optics that turn reference PSDs into their measured counts, found by PETSc's TAO.
+
+The misfit of any simple optics is above the counting noise, and neighbouring channels share it. So
+a sample adds (m / 2) log(deviance) to the objective, as its likelihood does at an unknown noise
+level, with m a quarter of its filled channels. Priors keep what the samples do not show near a
+plain probe.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.special import expit, logit
+
+from cldfem._petsc import Options, Scope, check_converged, event
+from cldfem._types import Floats
+from cldfem.estimation.dense import DenseSystem
+from cldfem.inversion.reference import OWN, ChordTable, Powder, Reference
+from cldfem.kernels import Optics
+from cldfem.kernels.optics import LENGTHS
+from cldfem.probe.optics import count, split, visibility
+
+# isort: split
+from petsc4py import PETSc
+
+# For each stage's numbers, in um: the least, the usual and the largest value, and the standard
+# deviation of the logit of where the number lies between the ends.
+_VISIBILITY = {"graze": (0, 3, 100, 1.0), "depth": (0, 2000, 1e7, 1.5)}
+_SPLIT = {
+    "split_share": (0, 0.4, 1, 1.5),
+    "split_length": (0, 30, 1e4, 1.2),
+    "split_power": (0, 1, 3, 1.0),
+    "pieces": (1.5, 2.2, 20, 0.9),
+    "piece_length": (0, 300, 1e5, 1.5),
+    "piece_evenness": (0.5, 1.2, 5, 0.9),
+    "piece_share": (0, 0.9, 1, 1.5),
+    "piece_gap": (0, 1, 30, 1.0),
+}
+_COUNT = {
+    "missed": (0, 3, 40, 1.0),
+    "missed_power": (0.5, 2, 8, 0.7),
+    "stretch": (0.5, 1, 2, 0.15),
+    "blur": (0, 0.04, 0.5, 1.0),
+    "beam": (0, 4, 200, 1.0),
+    "beam_scatter": (0, 2, 200, 1.0),
+    "threshold": (0, 3, 40, 1.0),
+    "threshold_power": (0.5, 4, 16, 0.7),
+}
+PRIORS = _VISIBILITY | _SPLIT | _COUNT
+_INDEPENDENT = 0.25
+_FARTHEST = 12  # standard deviations, past which a wild trial step changes nothing but its prior
+_DIFFERENCE = 1e-6
+_TOLERANCE = 0.02  # of the Newton decrement, where 1 is a standard deviation
+_DEFAULTS = {
+    "tao_type": "ntr",
+    "tao_ntr_init_type": "constant",
+    "tao_trust0": 1.0,
+    "tao_max_it": 500,
+    "tao_max_funcs": 10_000,
+    "tao_gatol": 0.0,
+    "tao_grtol": 0.0,
+}
+
+
+@dataclass(frozen=True)
+class OpticsFit:
+    """Fitted optics.
+
+    Attributes:
+        fitted: For each reference, its counts through these optics, in all channels.
+        ideal: The same through an ideal probe.
+    """
+
+    optics: Optics
+    fitted: list[Floats]
+    ideal: list[Floats]
+    iterations: int
+
+
+def fit_optics(
+    table: ChordTable,
+    references: Sequence[Reference],
+    petsc_options: Mapping[str, Any] | None = None,
+    prefix: str = "cldfem_calibrate_",
+) -> OpticsFit:
+    """Fit the optics on this rank alone, by Gauss-Newton steps in a trust region."""
+    problem = OpticsMisfit(table, references)
+    options = Options(prefix, _DEFAULTS, petsc_options)
+    with event("CLDCalibrate"), Scope() as scope, options:
+        system = scope.own(DenseSystem(MPI.COMM_SELF, problem.size))
+        tao = scope.own(PETSc.TAO().create(MPI.COMM_SELF))
+
+        def gradient(_: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            system.write(out, problem.derivatives(system.read(x))[0])
+
+        def hessian(_: PETSc.TAO, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            system.fill(problem.derivatives(system.read(x))[1])
+
+        def test(_: PETSc.TAO) -> None:
+            slope, curvature = problem.derivatives(system.read(system.solution))
+            if slope @ np.linalg.solve(curvature, slope) < _TOLERANCE:
+                tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+        tao.setOptionsPrefix(prefix)
+        tao.setSolution(system.solution)
+        tao.setObjective(lambda _, x: problem.value(system.read(x)))
+        tao.setGradient(gradient, system.residual)
+        tao.setHessian(hessian, system.matrix)
+        tao.setFromOptions()
+        tao.setConvergenceTest(test)
+        if ksp := tao.getKSP():
+            # Unpreconditioned, the region is a ball in the priors' standard deviations.
+            ksp.getPC().setType("none")
+            ksp.setTolerances(rtol=1e-10, max_it=20 * problem.size)
+            ksp.setFromOptions()
+        tao.solve()
+        check_converged(tao, "the fit of the optics")
+        x, iterations = system.read(system.solution), tao.getIterationNumber()
+    options.warn_unread()
+    optics = problem.optics(x)
+    ideal = problem.counts(Optics(), np.zeros_like(x))
+    return OpticsFit(optics, problem.counts(optics, x), ideal, iterations)
+
+
+class OpticsMisfit:
+    """The objective. Its unknowns, in standard deviations, are the optics', then each sample's."""
+
+    def __init__(self, table: ChordTable, references: Sequence[Reference]) -> None:
+        self._table, self._references = table, references
+        self._powders = [Powder(reference, table) for reference in references]
+        self.size = len(PRIORS) + len(OWN) * len(references)
+        likelihoods = [powder.likelihood for powder in self._powders]
+        filled = np.array([np.count_nonzero(each.data > 1e-5) for each in likelihoods])
+        self._weights = _INDEPENDENT * np.minimum(filled, 100)
+        # No sample counts as closer than 1% in every channel.
+        self._least = np.array([each.deviance(each.net + each.data / 100) for each in likelihoods])
+        # Channels end between 20 um and 20 mm, which tells micrometres from other units.
+        self._unit = 1000.0 ** math.floor(math.log10(references[0].edges[-1] / 20) / 3)
+        self._last: tuple[bytes, Floats, Floats] | None = None
+
+    def optics(self, x: Floats) -> Optics:
+        """Return the optics that the unknowns stand for."""
+        low, usual, high, spread = np.array(list(PRIORS.values())).T
+        steps = spread * np.clip(x[: len(PRIORS)], -_FARTHEST, _FARTHEST)
+        values = low + (high - low) * expit(logit((usual - low) / (high - low)) + steps)
+        units = [self._unit if name in LENGTHS else 1 for name in PRIORS]
+        return Optics(**dict(zip(PRIORS, values * units, strict=True)))
+
+    def counts(self, optics: Optics, x: Floats) -> list[Floats]:
+        """Return each reference's counts in all channels, with the background."""
+        means = self._means(x, *self._stages(optics))
+        parts = zip(means, self._powders, self._references, strict=True)
+        return [mean * powder.total + item.frame.background for mean, powder, item in parts]
+
+    def value(self, x: Floats) -> float:
+        """Return the objective."""
+        deviances = self._deviances(self._means(x, *self._stages(self.optics(x))))
+        return float(self._weights @ np.log(deviances) + x @ x) / 2
+
+    def derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient and Fisher's Hessian."""
+        if self._last is None or self._last[0] != x.tobytes():
+            means, jacobians = self._jacobians(x)
+            slope, curvature = x.copy(), np.eye(len(x))
+            weights = self._weights / self._deviances(means)
+            for i, powder in enumerate(self._powders):
+                mine = np.r_[: len(PRIORS), len(PRIORS) + len(OWN) * i + np.arange(len(OWN))]
+                mean, rows = means[i][powder.used], jacobians[i][powder.used]
+                slope[mine] += weights[i] * powder.likelihood.slope(mean) @ rows
+                scaled = weights[i] * rows.T / powder.likelihood.variance(mean)
+                curvature[np.ix_(mine, mine)] += scaled @ rows
+            self._last = x.tobytes(), slope, curvature
+        return self._last[1:]
+
+    def _jacobians(self, x: Floats) -> tuple[list[Floats], list[Floats]]:
+        """Return each sample's mean, and its differences by the optics' and its own unknowns."""
+        stages = self._stages(self.optics(x))
+        means, moved = self._means(x, *stages), []
+        for k, name in enumerate(PRIORS):
+            optics = self.optics(x + _DIFFERENCE * (np.arange(len(x)) == k))
+            pieces = split(optics, self._table.bins) if name in _SPLIT else stages[1]
+            counted = self._counted(optics) if name in _COUNT else stages[2]
+            moved.append(self._means(x, visibility(optics, self._table.size), pieces, counted))
+        # No sample depends on another's unknowns, so one step serves them all.
+        for k in range(len(OWN)):
+            step = (np.arange(len(x)) - len(PRIORS)) % len(OWN) == k
+            moved.append(self._means(x + _DIFFERENCE * step, *stages))
+        columns = zip(means, zip(*moved, strict=True), strict=True)
+        return means, [(np.array(others) - mean).T / _DIFFERENCE for mean, others in columns]
+
+    def _stages(self, optics: Optics) -> tuple[Floats, Floats, dict[bytes, Floats]]:
+        table = self._table
+        return visibility(optics, table.size), split(optics, table.bins), self._counted(optics)
+
+    def _counted(self, optics: Optics) -> dict[bytes, Floats]:
+        channels = {powder.edges.tobytes(): powder.edges for powder in self._powders}
+        return {key: count(optics, self._table.bins, edges) for key, edges in channels.items()}
+
+    def _means(
+        self, x: Floats, seen: Floats, pieces: Floats, counted: dict[bytes, Floats]
+    ) -> list[Floats]:
+        owns = np.clip(x[len(PRIORS) :], -_FARTHEST, _FARTHEST).reshape(-1, len(OWN))
+        return [
+            powder.mean(own, counted[powder.edges.tobytes()] @ (pieces @ powder.chords(own, seen)))
+            for powder, own in zip(self._powders, owns, strict=True)
+        ]
+
+    def _deviances(self, means: list[Floats]) -> Floats:
+        pairs = zip(self._powders, means, strict=True)
+        return self._least + [
+            powder.likelihood.deviance(mean[powder.used]) for powder, mean in pairs
+        ]

@@ -1,0 +1,151 @@
+"""A probe's optics from samples of known PSD, and how well they size a sample that is held out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from cldfem._types import Floats
+from cldfem.errors import InputError, SolverError
+from cldfem.inversion.calibration import fit_optics
+from cldfem.inversion.reference import ChordTable
+from cldfem.inversion.result import Estimate
+from cldfem.inversion.tikhonov import TikhonovProblem
+from cldfem.io import Measurement
+from cldfem.io.probe import rounded
+from cldfem.io.psd import PsdTable
+from cldfem.kernels import Kernel, Optics
+from cldfem.kernels.optics import NUMBERS
+from cldfem.parallel import RankGroups, collective, on_root
+from cldfem.probe.operator import ChordOperator
+from cldfem.runs import setting
+from cldfem.runs.background import Background
+from cldfem.runs.calibrate_result import Arrays, Calibrated, summarise
+from cldfem.runs.calibrate_samples import QUANTILES, Known, prepare
+from cldfem.runs.run import Keywords, Run
+
+Pair = tuple[Measurement, PsdTable | tuple[ArrayLike, ArrayLike]]
+_ALIKE = 0.02
+_FARTHEST = 10  # no optics make sizes this many times too large or too small
+
+
+def calibrate(
+    samples: Sequence[Pair] | Mapping[str, Pair],
+    kernel: Kernel,
+    *,
+    noise: str = "counts",
+    chords: tuple[float, float] | str | None = "auto",
+    background: Background = None,
+    radius: tuple[float, float] | None = None,
+    cells: int | None = None,
+    spacing: str = "log",
+    **keywords: Unpack[Keywords],
+) -> Calibrated:
+    """Fit a probe's optics, as ``cldfem calibrate`` does. Collective.
+
+    The fit is repeated without each sample, which is then inverted as ``invert`` would. The ranks
+    share out these fits.
+
+    Args:
+        samples: Up to 50 pairs, by name or in a list, of a measurement and its PSD. The usable
+            frames are added up. The PSD is what ``read_psd`` gives, or radii and a number density.
+        kernel: The particles' shape.
+        noise: As for ``invert``; likewise ``background``, and the mesh of the inversions.
+        chords: The shortest and longest chord to fit. ``"auto"`` fits all but specks, since the
+            optics account for the missed chords.
+        keywords: As for ``invert``.
+
+    Returns:
+        The tables ``calibration`` and ``fit``, and the ``optics``. ``write`` adds probe.toml.
+    """
+    grid: dict[str, Any] = {"radius": radius, "cells": cells, "spacing": spacing}
+    settings = {"noise": noise, "chords": chords} | grid
+    run = Run("calibrate", settings, **keywords)
+    with collective(run.comm):
+        known = prepare(samples, kernel, noise, chords, background)
+    meshes = [setting.choose(item.edges, run.comm, kernel=kernel, **grid) for item in known]
+    key = [[k.edges, k.frame.data, k.frame.background, k.radius, k.density] for k in known]
+    saved = run.checkpoint(samples=key, kernel=kernel, **settings)
+
+    def invert(index: int, optics: Optics | None) -> Estimate:
+        item = known[index]
+        fit: dict[str, Any] = {"noise": noise, "chords": chords, "petsc_options": run.petsc_options}
+        fit |= {"background": item.frame.background, "blind_below": setting.blind_range(item.edges)}
+        V = meshes[index].space(MPI.COMM_SELF)
+        try:
+            with (
+                ChordOperator(V, kernel, item.edges, optics=optics) as K,
+                TikhonovProblem(K, **fit) as problem,
+            ):
+                return problem.estimate(item.frame.data)
+        except (InputError, SolverError) as error:
+            raise type(error)(f"sample {item.name}: {error}") from None
+
+    def uncalibrated(index: int) -> Floats:
+        try:
+            sizes = _sizes(invert(index, None))
+        except SolverError:
+            return np.empty(0)
+        item = known[index]
+        if not 1 / _FARTHEST < sizes[1] / item.sizes[1] < _FARTHEST:
+            raise InputError(
+                f"sample {item.name}: its chords give a Dv50 of {sizes[1]:.4g} and its PSD one of "
+                f"{item.sizes[1]:.4g}, which no optics explain; check the units of both files"
+            )
+        return sizes
+
+    def fold(held: int) -> Arrays:
+        """Fit without sample ``held`` and its repeats, and size it; or, for -1, with all."""
+        others = [item for item in known if held < 0 or not _alike(item, known[held])]
+        if not others:
+            return {"sizes": np.empty(0), "status": np.array("")}
+        fit = fit_optics(table, others, run.petsc_options)
+        numbers = rounded(getattr(fit.optics, name) for name in NUMBERS)
+        optics = Optics(**dict(zip(NUMBERS, numbers, strict=True)))  # type: ignore[arg-type]
+        if held >= 0:
+            estimate = invert(held, optics)
+            return {"sizes": _sizes(estimate), "status": np.array(estimate.status)}
+        estimates = [invert(index, optics) for index in range(len(known))]
+        arrays = {"optics": np.array(numbers), "sizes": np.array([_sizes(e) for e in estimates])}
+        for i, found in enumerate(estimates):
+            kept = found.used | (np.cumsum(found.used) == 0) | ("speck" not in found.warnings)
+            arrays |= {f"fitted{i}": fit.fitted[i], f"ideal{i}": fit.ideal[i], f"kept{i}": kept}
+        return arrays
+
+    def rounds(name: str, what: str) -> list[Arrays]:
+        """Return the folds, from -1 on. A round gives each rank one, and saves them."""
+        tasks = range(-1, len(known))
+        found = on_root(run.comm, lambda: {i: saved and saved.load(f"{name}{i}") for i in tasks})
+        done = {i: arrays for i, arrays in found.items() if arrays}
+        while batch := [i for i in tasks if i not in done][: groups.count]:
+            run.progress(len(done), len(tasks), what)
+            done |= dict(zip(batch, groups.map(fold, batch), strict=True))
+            with collective(run.comm):
+                for i in batch if saved and run.comm.rank == 0 else ():
+                    saved.save(f"{name}{i}", done[i])  # type: ignore[union-attr]
+        run.progress(len(tasks), len(tasks), what)
+        return [done[i] for i in tasks]
+
+    with RankGroups(run.comm) as groups:
+        plain = groups.map(uncalibrated, range(len(known)))
+        table = ChordTable(run.comm, kernel, known)
+        folds = rounds("all", "fits")
+        # Until the optics are known, their own peak of short chords could pass for a speck.
+        for i, item in enumerate(known):
+            if (item.used & ~(kept := folds[0][f"kept{i}"])).any():
+                known[i] = replace(item, used=item.used & kept, speck=True)
+        if any(item.speck for item in known):
+            folds = rounds("clean", "fits without specks")
+    return summarise(run, kernel, known, plain, folds, chords)
+
+
+def _sizes(estimate: Estimate) -> Floats:
+    return np.array([estimate.sizes[name] for name in QUANTILES])
+
+
+def _alike(one: Known, other: Known) -> bool:
+    """Say whether two samples are of one powder, so that neither is a test of the other."""
+    return bool(np.abs(np.log(one.sizes / other.sizes)).max() < _ALIKE)
