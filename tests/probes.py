@@ -6,6 +6,7 @@ a function of a generator, the geometric chords, and the diameter of each chord'
 
 import numpy as np
 
+import cldfem
 from tests import solids
 from tests.slurries import EDGES, RADIUS
 
@@ -52,6 +53,10 @@ def crowded(rng, lengths, sizes):
     return lengths[rng.exponential(6, len(lengths)) < lengths - 5]
 
 
+def ideal(rng, lengths, sizes):
+    return lengths
+
+
 PROBES = (defocused, clear_faces, rough, crowded)
 SIEVES = ((45, 63), (90, 125), (180, 250))
 SIZE = 2 * RADIUS  # diameters of equal volume
@@ -90,3 +95,13 @@ def counts(rng, probe, volume, habit, chords=100_000):
     factor = solids.diameter(habit)
     lengths, radii = solids.slurry_chords(rng, SIZE / factor, volume / SIZE**4, habit, chords)
     return np.histogram(probe(rng, lengths, factor * radii), EDGES)[0].astype(float)
+
+
+def sieve_samples(rng, probe, habit, chords=100_000):
+    """Samples for `calibrate`. A reference knows its two sieves, but not the slope between them."""
+    samples = []
+    for lower, upper in SIEVES:
+        measured = counts(rng, probe, sieve_fraction(lower, upper), habit, chords)
+        radius = np.geomspace(lower, upper, 20) / solids.diameter(habit)
+        samples.append((cldfem.Measurement(EDGES, [measured]), (radius, radius**-4)))
+    return samples

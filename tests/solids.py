@@ -4,7 +4,8 @@ No formula is shared with the kernels, and no shadow is drawn. The beam runs alo
 x, so the rays of one scan line fill a plane of constant y. The chord is the extent in x of the
 solid's section by that plane, whose ends lie on the solid's edges or rims.
 
-A habit is its words, such as "box 1 1 5", "cylinder 0.2" or "spheroid 2", or an array of points.
+A habit is its words, such as "box 1 1 5", "cylinder 0.2" or "spheroid 2"; a name in POINTS; or an
+array of points.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import itertools
 import numpy as np
 from scipy.spatial import ConvexHull
 
+import cldfem
 from tests import raycast
 
 
@@ -66,8 +68,32 @@ class Rod:
         return np.where(on, x, -np.inf).max(axis=0) - np.where(on, x, np.inf).min(axis=0)
 
 
+_BALL = np.random.default_rng(0).normal(size=(50, 3))
+POINTS = {
+    "octahedron": np.vstack([np.eye(3), -np.eye(3)]),
+    "hexagonal plate": np.array(
+        [[np.cos(t), np.sin(t), z] for t in np.arange(6) * np.pi / 3 for z in (0, 0.5)]
+    ),
+    "50 points on a sphere": _BALL / np.linalg.norm(_BALL, axis=1, keepdims=True),
+}
+
+
+def kernel(habit, sampling="width"):
+    """The kernel under test for a habit's words, or for one of POINTS."""
+    if habit in POINTS:
+        return cldfem.Polyhedron(POINTS[habit], sampling=sampling)
+    return cldfem.read_habit(habit, sampling=sampling)
+
+
+def mean_chord(kernel):
+    """At r = 1."""
+    chords = 2 * max(kernel.breaks) * np.linspace(0, 1, 100_001) ** 2
+    return np.diff(chords) @ (1 - kernel.cdf((chords[1:] + chords[:-1]) / 2, 1.0))
+
+
 def solid(habit):
     """The solid at r = 1."""
+    habit = POINTS.get(habit, habit) if isinstance(habit, str) else habit
     if not isinstance(habit, str):
         points = np.asarray(habit, dtype=float)
         return Hull(points * (4 * np.pi / 3 / ConvexHull(points).volume) ** (1 / 3))
@@ -79,7 +105,9 @@ def solid(habit):
 
 
 def _eta(habit):
-    return float(habit.split()[1]) if isinstance(habit, str) and "spheroid" in habit else None
+    return (
+        float(habit.split()[1]) if isinstance(habit, str) and habit.startswith("spheroid") else None
+    )
 
 
 def diameter(habit):

@@ -25,6 +25,9 @@ Interval = tuple[float, float]
 _LIKE = {"dv10": [0, 1], "dv50": [1], "dv90": [1, 2], "d32": [0, 1], "d43": [1, 2]}
 _UNCHECKED = math.log(1.3)
 _SAME_HABIT = 0.01
+# If the probe favours particles as d^p, a PSD of variance v in log d moves by p v. Narrow samples
+# do not show p, so a broader PSD allows for this much of it.
+_UNKNOWN_POWER = 0.4
 
 
 def allow_for_calibration(
@@ -38,7 +41,8 @@ def allow_for_calibration(
     Args:
         optics: Without a calibration, nothing changes.
         kernel: The habit that the sizes were found with.
-        sizes: Diameters of equal volume by name, ``dv50`` among them.
+        sizes: Diameters of equal volume by name, ``dv50`` among them. With ``dv10`` and ``dv90``,
+            a PSD that is broader than every sample gets wider intervals still.
         intervals: The 95% bounds of any of them. NaN stays NaN.
 
     Returns:
@@ -46,9 +50,12 @@ def allow_for_calibration(
     """
     if optics is None or (calibration := optics.calibration) is None:
         return dict(intervals), ()
-    wider = {}
+    wider, breadth = {}, 0.0
+    if "dv10" in sizes and "dv90" in sizes:
+        broadest = max(_variance(s.reference[0], s.reference[2]) for s in calibration.samples)
+        breadth = _UNKNOWN_POWER * max(_variance(sizes["dv10"], sizes["dv90"]) - broadest, 0)
     for name, (low, high) in intervals.items():
-        size, more = sizes[name], half_width(calibration, name)
+        size, more = sizes[name], math.hypot(half_width(calibration, name), breadth)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             reach = np.exp(np.hypot(np.log(np.divide([low, high], size)), more))
         wider[name] = (float(size / reach[0]), float(size * reach[1]))
@@ -59,6 +66,11 @@ def allow_for_calibration(
         "unchecked_probe": not any(sample.held_out for sample in calibration.samples),
     }
     return wider, tuple(name for name, applies in doubts.items() if applies)
+
+
+def _variance(dv10: float, dv90: float) -> float:
+    """That of log d, for a log-normal PSD."""
+    return (math.log(dv90 / dv10) / 2.563) ** 2 if 0 < dv10 <= dv90 else 0.0
 
 
 @lru_cache(maxsize=64)
