@@ -48,7 +48,9 @@ def size_bounds(table: SizeTable, density: Floats, radii: Floats, posterior: Pos
     if posterior.rougher is not None:
         reach = np.hypot(reach, 2 * np.log(table.radii(posterior.rougher[None])[0] / radii))
     spread = np.exp(np.minimum(reach, 50))
-    lowest = table.radii(_with_unseen_fines(table.radius, density, posterior)[None])[0]
+    lowest = radii
+    if posterior.scale[0] == 0:
+        lowest = table.radii(_with_unseen_fines(table.radius, density, posterior)[None])[0]
     return np.clip([lowest / spread, radii * spread], table.radius[0], table.radius[-1])
 
 

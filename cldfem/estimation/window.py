@@ -89,7 +89,8 @@ def candidate_start(
     peak = int(np.argmax(ratio - 2 * np.sqrt(level * short) / span))
     # The loss is looked for in the first k channels together, for every k up to the peak.
     found, expected = np.cumsum(short[:peak]), ratio[peak] * np.cumsum(span[:peak])
-    missing = (found < expected / 2) & (expected - found > 3 * np.sqrt(level * expected))
+    # A loss of fewer standard deviations could not pay the price of a cut.
+    missing = (found < expected / 2) & (expected - found > 4 * np.sqrt(level * expected))
     return int(channels[peak]) if missing.any() else 0
 
 
