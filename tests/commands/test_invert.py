@@ -1,7 +1,10 @@
 """``cldfem invert`` as users run it."""
 
+import re
+import shutil
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ import cldfem
 from cldfem.io import write_cld
 from cldfem.runs.rounds import spread
 from tests import launch, slurries
+from tests.commands.tables import assert_same_tables
 from tests.launch import run_cli
 
 pytestmark = pytest.mark.serial
@@ -21,19 +25,6 @@ def invert(file, out, *flags, ranks=1):
     run = run_cli("invert", file, "--eta", 2, "--out", out, "--no-plot", *flags, ranks=ranks)
     assert run.returncode == 0, run.stderr
     return cldfem.read_results(out), run
-
-
-def assert_same_tables(first, second):
-    assert first.tables.keys() == second.tables.keys()
-    for name, table in first.tables.items():
-        for column, values in table.items():
-            if values.dtype.kind == "f" and np.isfinite(values).any():
-                tolerance = 1e-6 * np.nanmax(np.abs(values))
-                np.testing.assert_allclose(
-                    second[name][column], values, 0, tolerance, err_msg=column
-                )
-            else:
-                np.testing.assert_array_equal(second[name][column], values)
 
 
 def test_real_export_on_two_ranks(shared, tmp_path):
@@ -104,12 +95,18 @@ def test_bad_frames_are_marked_and_particles_counted(tmp_path):
 
 def test_flags_set_the_mesh_the_window_and_delta(tmp_path):
     flags = ["--radius", 5, 300, "--cells", 40, "--chords", 10, 500, "--delta", 0.25, "--stop", 0]
-    results, run = invert(SAMPLE, tmp_path, *flags, "-snes_converged_reason")
+    options = ["-snes_converged_reason", "-snes_rtoll", 1, "-cldfem_snes_rtol", 1, "-log_veiw"]
+    options += ["-cldfem_tikhonov_snes_max_it", 99, "-options_left"]
+    results, run = invert(SAMPLE, tmp_path, *flags, *options, ranks=2)
     np.testing.assert_allclose(results["psd"]["radius_um"], np.geomspace(5, 300, 41))
     fit = results["fit"]
     np.testing.assert_array_equal(fit["used"], (fit["lower_um"] >= 10) & (fit["upper_um"] <= 500))
     assert list(results["summary"]["delta"]) == [0.25]
     assert "CONVERGED" in run.stdout
+    assert "3 frames of 100 channels" in run.stdout and "Using 1 frame" in run.stdout
+    unread = ["cldfem_snes_rtol", "log_veiw", "snes_rtoll"]
+    assert re.findall(r"read the option -(\w+)", run.stderr) == unread
+    assert sorted(re.findall(r"Option left: name:-(\w+)", run.stdout)) == unread
 
 
 @pytest.mark.parametrize(
@@ -148,6 +145,35 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
     assert "Resuming" in run.stdout
     assert_same_tables(invert(tmp_path / "cld.csv", tmp_path / "whole")[0], resumed)
     assert not list(out.glob(".cldfem-checkpoint*"))
+
+
+def test_a_checkpoint_of_the_release_resumes(tmp_path):
+    """Version 0.1.0 left ``killed`` when this command was killed after two of three frames."""
+    out = shutil.copytree(Path(__file__).with_name("killed"), tmp_path / "out")
+    flags = ["--cells", 20, "--radius", 10, 250, "--solid-density", 1300, "--solvent-mass", 2]
+    flags += ["--solid-concentration", "0,05", "-snes_max_it", 90]
+    resumed, run = invert(out / "cld.csv", out, *flags)
+    assert "2 of 3 frames are done" in run.stdout and not list(out.glob(".*"))
+    summary = resumed["summary"]
+    np.testing.assert_allclose(summary["dv50_um"], [99.0, 146.4, 192.7], rtol=0.03)
+    assert np.isfinite([summary["particle_count"], summary["length50_um"]]).all()
+
+
+def test_habit_probe_background_and_classes_from_flags(tmp_path):
+    (tmp_path / "probe.toml").write_text("format_version = 1\n[optics]\nbeam_um = 10\n")
+    model = ["--habit", "box", 1, 1, 3, "--probe", tmp_path / "probe.toml", "--no-plot"]
+    made = run_cli("forward", "--lognormal", 15, 0.3, *model, "--out", tmp_path)
+    assert made.returncode == 0, made.stderr
+    film = 100 * np.exp(-(np.log(slurries.EDGES[1:] / 300) ** 2) / 0.2)
+    write_cld(tmp_path / "clear.csv", slurries.EDGES, film)
+    counts = cldfem.read_cld(tmp_path / "cld.csv").counts + film
+    write_cld(tmp_path / "fouled.csv", slurries.EDGES, np.random.default_rng(0).poisson(counts))
+    flags = ["--background", tmp_path / "clear.csv", "--classes", "--out", tmp_path]
+    run = run_cli("invert", tmp_path / "fouled.csv", *model, *flags)
+    assert run.returncode == 0, run.stderr
+    results = cldfem.read_results(tmp_path)
+    assert results["summary"]["width50_um"] == pytest.approx(30 * np.exp(3 * 0.3**2), rel=0.03)
+    assert len(results["classes"]["frame"]) == 100 and results.run["habit"] == "box 1 1 3"
 
 
 def test_runs_of_frames_are_spread_without_loss():

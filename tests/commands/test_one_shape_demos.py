@@ -23,3 +23,11 @@ def test_tikhonov_demo(tmp_path):
     small, best, large, smooth, log = map(float, re.findall(r"error (\S+)", run.stdout))
     assert max(smooth, log) < 0.12 and best < 0.2 and min(small, large) > 2 * best
     assert (tmp_path / "tikhonov.png").exists()
+
+
+def test_series_demo(tmp_path):
+    run = run_python(ROOT / "demos/demo_series.py", tmp_path, ranks=2)
+    assert run.returncode == 0, run.stderr
+    assert float(re.search(r"at most (\S+)% off", run.stdout)[1]) < 3
+    assert run.stdout.count("bad_frame (frame 5)") == 1
+    assert (tmp_path / "report.png").exists() and (tmp_path / "classes.csv").exists()

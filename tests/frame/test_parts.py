@@ -44,6 +44,14 @@ def test_mistyped_flags_are_refused(words, message):
         parse([*INVERT, *words])
 
 
+@pytest.mark.parametrize(
+    ("word", "hint"), [("invrt", r"did you mean invert\?"), ("x.csv", "the commands are invert")]
+)
+def test_an_unknown_command_is_reported_as_one(word, hint):
+    with pytest.raises(InputError, match=f"unknown command '{word}'; {hint}"):
+        parse([word, "x.csv", "--eta", "2"])
+
+
 def test_input_is_never_taken_for_a_monitors_output_file():
     with pytest.raises(InputError, match=r"x\.csv was taken as the value of -ksp_monitor"):
         parse(["invert", "-ksp_monitor", "x.csv", "--eta", "2"])

@@ -4,7 +4,10 @@ import csv
 import io
 import json
 import os
+import re
+import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,7 @@ import pytest
 from scipy.integrate import trapezoid
 
 from cldfem import InputError
-from cldfem.io import read_results
+from cldfem.io import read_results, swap
 from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.publishing import check_writable, staged_results
 from cldfem.io.tables import format_rows
@@ -106,6 +109,25 @@ def test_a_users_file_with_a_results_name_is_not_lost(tmp_path):
     assert (tmp_path / "other.txt").exists()
 
 
+@pytest.mark.parametrize("name", ["summary.csv", "psd.csv", "run.json"])
+def test_an_edited_result_is_shelved(tmp_path, name):
+    publish(tmp_path, 1)
+    path, status = tmp_path / name, (tmp_path / name).stat()
+    path.write_text(edited := re.sub(r"1(?=\n|,\n  .files)", "7", path.read_text()))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    publish(tmp_path, 2, ["summary.csv"])
+    assert content(tmp_path / "earlier-1") == {name: edited.encode()}
+
+
+def test_a_folder_without_checksums_is_shelved_whole(tmp_path):
+    released = Path(__file__).parent / "format_1"
+    shutil.copytree(released, tmp_path, dirs_exist_ok=True)
+    for mark in (1, 2):
+        publish(tmp_path, mark)
+    assert content(tmp_path / "earlier-1") == content(released)
+    assert not (tmp_path / "earlier-2").exists()
+
+
 def test_a_refused_run_leaves_no_trace(tmp_path):
     publish(tmp_path, 1)
     before = content(tmp_path)
@@ -165,7 +187,9 @@ def test_a_kill_at_any_step_leaves_one_whole_run(tmp_path, kill, mark):
     assert run_python(tmp_path / "killer.py", str(int(kill)), cwd=tmp_path).returncode == 0
     for folder in folders:
         assert len({path.read_text() for path in folder.glob("*.csv")}) <= 1
+        before = sorted(folder.rglob("*"))
         tables = read_results(folder).tables
+        assert sorted(folder.rglob("*")) == before
         assert [table["mark"] for table in tables.values()] == [mark, mark]
         publish(folder, 3)
         assert sorted(content(folder)) == ["psd.csv", "run.json", "summary.csv"]
@@ -177,6 +201,30 @@ def test_a_run_does_not_disturb_one_that_is_still_writing(tmp_path):
         slow.write_run({"command": "invert"})
         publish(tmp_path, 1)
     assert sorted(content(tmp_path)) == ["fit.csv", "run.json"]
+
+
+def test_a_writer_on_another_node_is_left_alone(tmp_path, monkeypatch):
+    """Its process number means nothing here, and no lock of its can be seen."""
+    elsewhere = tmp_path / ".cldfem-run-0123456789ab-99999999-x"
+    (elsewhere / "new").mkdir(parents=True)
+    (elsewhere / "new/psd.csv").write_text("half")
+    with pytest.raises(InputError, match="not a result folder"):
+        read_results(tmp_path)
+    publish(tmp_path, 1)
+    assert (elsewhere / "new/psd.csv").read_text() == "half"
+    (tmp_path / ".cldfem-turn").write_text(elsewhere.name)
+    monkeypatch.setattr(swap, "_LONGEST_TURN", 0.05)
+    monkeypatch.setattr(swap, "_LONGEST_SILENCE", 0.01)
+    publish(tmp_path, 2)
+    assert sorted(content(tmp_path)) == ["psd.csv", "run.json", "summary.csv"]
+
+
+def test_writers_take_turns(tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda mark: publish(tmp_path, mark), range(24)))
+    results = read_results(tmp_path)
+    assert results["summary"]["mark"] == results["psd"]["mark"] == results.run["mark"]
+    assert sorted(content(tmp_path)) == ["psd.csv", "run.json", "summary.csv"]
 
 
 def test_a_folder_of_format_1_still_reads():
