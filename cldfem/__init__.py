@@ -34,6 +34,7 @@ _EXPORTS = {
     "runs.result": ["Result"],
     "io.psd": ["read_psd"],
     "runs.scan": ["scan"],
+    "runs.calibrate": ["calibrate"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from cldfem.psd.statistics import moment as moment
     from cldfem.psd.statistics import particle_count as particle_count
     from cldfem.psd.statistics import sizes as sizes
+    from cldfem.runs.calibrate import calibrate as calibrate
     from cldfem.runs.follow import Follow as Follow
     from cldfem.runs.forward import forward as forward
     from cldfem.runs.invert import invert as invert
