@@ -59,6 +59,11 @@ class Follow:
         """Let the run finish. Any rank or thread may call it."""
         self._ended = self._ended or time.monotonic()
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether this rank knows that the run is about to finish. Ranks may learn it in turn."""
+        return self._ended is not None
+
     @contextmanager
     def ended_by_signals(self) -> Iterator[None]:
         """Inside the block, Ctrl-C and SIGTERM call ``end``. A run does this for itself."""
@@ -85,6 +90,8 @@ class Follow:
         with self.ended_by_signals():
             while not final:
                 final = _rest(run.comm, feed.pause(), self._ended or feed.is_over(self._idle))
+                if final:
+                    self.end()
                 first, self.checksum = on_root(run.comm, lambda: feed.poll(final))  # noqa: B023
                 if first is not None:
                     new = broadcast(run.comm, feed.fresh)
