@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from cldfem._types import Floats
+from cldfem.estimation.basis import Basis
 from cldfem.psd.statistics import SizeTable
 
 
@@ -24,7 +25,7 @@ class Posterior:
     """
 
     scale: Floats
-    basis: Floats
+    basis: Basis
     factor: Floats
     rougher: Floats | None
     logarithmic: bool
@@ -44,7 +45,7 @@ def size_bounds(table: SizeTable, density: Floats, radii: Floats, posterior: Pos
     also allows for fines that no fitted channel sees.
     """
     gradients = table.log_gradients(density, radii) * posterior.scale
-    reach = _half_widths(posterior, gradients @ posterior.basis)
+    reach = _half_widths(posterior, posterior.basis.project(gradients))
     if posterior.rougher is not None:
         reach = np.hypot(reach, 2 * np.log(table.radii(posterior.rougher[None])[0] / radii))
     spread = np.exp(np.minimum(reach, 50))
@@ -64,12 +65,16 @@ def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) ->
 def band(table: SizeTable, density: Floats, power: int, posterior: Posterior) -> Floats:
     """Return the lower and the upper bound of density / its moment ``power``, at each node."""
     total = table.weights[power] @ density
-    shift = (table.weights[power] * posterior.scale / total) @ posterior.basis
+    shift = posterior.basis.project(table.weights[power] * posterior.scale / total)
+    reach = np.empty_like(density)
+    for nodes, rows in posterior.basis.blocks():
+        if posterior.logarithmic:
+            reach[nodes] = _half_widths(posterior, rows - shift)
+        else:
+            scaled = posterior.scale[nodes, None] * rows - np.outer(density[nodes], shift)
+            reach[nodes] = _half_widths(posterior, scaled)
     if not posterior.logarithmic:
-        rows = posterior.scale[:, None] * posterior.basis - np.outer(density, shift)
-        reach = _half_widths(posterior, rows)
         return np.array([np.maximum(density - reach, 0), density + reach]) / total
-    reach = _half_widths(posterior, posterior.basis - shift)
     # The counts bound the density from above far more tightly than a Gaussian in its logarithm
     # does, so beyond a factor of e the upper bound grows linearly.
     upper = np.exp(np.minimum(reach, 1)) * np.maximum(reach, 1)

@@ -59,7 +59,7 @@ class LogMethod(Owner):
             final, factor = newton.minimise(trials[best].coefficients, chosen, _FINE)
         spread, density = self._evidence.spread(final), total * newton.density(final.coefficients)
         return Fit(
-            owned=density[self.model.mine],
+            owned=density,
             mean=self.model.forward(density),
             delta=chosen * scale if delta is None else delta,
             iterations=newton.iterations,
@@ -69,7 +69,11 @@ class LogMethod(Owner):
             curve=curve,
             settled=self._settled and newton.settled,
             posterior=Posterior(
-                density, newton.modes, factor / spread, self._rougher(trials, rung), True
+                self.model.gather(density),
+                newton.modes,
+                factor / spread,
+                self._rougher(trials, rung),
+                True,
             ),
         )
 
@@ -78,14 +82,16 @@ class LogMethod(Owner):
         model, newton = self.model, self._newton
         data = np.maximum(likelihood.data, 0)
         chords = model.backward(np.ones_like(data), used) * unit
-        shares = np.full(len(chords), 1 / chords.sum())
+        everywhere = model.gather(chords)
+        shares, floor = np.full(len(chords), 1 / everywhere.sum()), 1e-6 * everywhere.max()
         for _ in range(6):
             mean = np.maximum(model.forward(shares * unit)[used] + likelihood.background, 1e-12)
-            gain = model.backward(data / mean, used) * unit / (chords + 1e-6 * chords.max())
+            gain = model.backward(data / mean, used) * unit / (chords + floor)
             shares = np.maximum(shares * gain, 1e-9)
-        weighted = newton.modes.T * (shares * chords + 1e-9)
-        factor, _ = posterior_factor(weighted @ newton.modes + np.diag(_START * newton.roughness))
-        return np.asarray(cho_solve((factor, True), weighted @ np.log(shares), check_finite=False))
+        weights = shares * chords + 1e-9
+        gram, right = newton.local.gram(weights), newton.local.project(weights * np.log(shares))
+        factor, _ = posterior_factor(model.total(gram) + np.diag(_START * newton.roughness))
+        return np.asarray(cho_solve((factor, True), model.total(right), check_finite=False))
 
     def _trial(self, start: Floats, rung: int) -> Trial:
         return self._newton.minimise(start, self._first * 10.0**rung, _ROUGH)[0]
@@ -122,4 +128,6 @@ class LogMethod(Owner):
 
     def _rougher(self, trials: dict[int, Trial], rung: float) -> Floats | None:
         trial = trials.get(round(rung) - 1)
-        return None if trial is None else self._newton.density(trial.coefficients)
+        return (
+            None if trial is None else self.model.gather(self._newton.density(trial.coefficients))
+        )

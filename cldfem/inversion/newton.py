@@ -10,10 +10,10 @@ from scipy.linalg import blas
 from cldfem._petsc import Options, Owner, check_converged
 from cldfem._types import Flags, Floats
 from cldfem.estimation import stopping
+from cldfem.estimation.basis import smoothest_modes
 from cldfem.estimation.dense import DenseSystem, cholesky, posterior_factor
 from cldfem.estimation.evidence import Evidence, Trial
 from cldfem.estimation.likelihood import Likelihood
-from cldfem.estimation.penalty import penalty_modes
 from cldfem.estimation.stopping import Reason
 from cldfem.inversion.nodal import NodalModel
 
@@ -32,7 +32,7 @@ class Point:
     density: Floats
     mean: Floats
     deviance: float
-    pull: Floats | None = None  # half the derivative of the deviance by f
+    pull: tuple[Floats, Floats] | None = None  # half the deviance's derivative by f, and by c
     jacobian: Floats | None = None
     fisher: Floats | None = None
 
@@ -45,8 +45,8 @@ class LogNewton(Owner):
 
     def __init__(self, model: NodalModel, prefix: str, user: Mapping[str, Any] | None) -> None:
         self.model = model
-        self.modes, self.roughness = penalty_modes(model.log_radius, ORDER)
-        self._local_modes = self.modes[model.mine]
+        self.modes, self.roughness = smoothest_modes(np.log(model.radius / model.radius[0]), ORDER)
+        self.local = self.modes.rows(model.mine)
         self._system = self._own(DenseSystem(model.comm, len(self.roughness)))
         defaults = {"snes_max_it": 400, **stopping.DEFAULTS, **self._system.direct_options()}
         self.options = Options(prefix, defaults, user)
@@ -90,9 +90,11 @@ class LogNewton(Owner):
         return Trial(delta, point.coefficients, point.mean, self._value(point), log_det), factor
 
     def density(self, coefficients: Floats) -> Floats:
-        """Return the nodal values."""
+        """Return the values at this rank's nodes."""
         # The bounds keep a wild trial step finite, and the tails clear of slow denormals.
-        return self._unit * np.exp(np.minimum(np.maximum(self.modes @ coefficients, -200), 60))
+        return self._unit * np.exp(
+            np.minimum(np.maximum(self.local.expand(coefficients), -200), 60)
+        )
 
     def _value(self, point: Point) -> float:
         """Return deviance + delta * penalty, at the last delta."""
@@ -119,17 +121,18 @@ class LogNewton(Owner):
 
     def _jacobian(self, point: Point) -> Floats:
         if point.jacobian is None:
-            point.jacobian = self.model.jacobian(point.density, self._local_modes)[self._used]
+            point.jacobian = self.model.jacobian(point.density, self.local)[self._used]
         return point.jacobian
 
-    def _pull(self, point: Point) -> Floats:
+    def _pull(self, point: Point) -> tuple[Floats, Floats]:
         if point.pull is None:
             slope = self._likelihood.slope(point.mean)
-            point.pull = point.density * self.model.backward(slope, self._used)
+            by_node = point.density * self.model.backward(slope, self._used)
+            point.pull = by_node, self.model.total(self.local.project(by_node))
         return point.pull
 
     def _slope(self, point: Point) -> Floats:
-        return self._pull(point) @ self.modes + self._stiffness * point.coefficients
+        return self._pull(point)[1] + self._stiffness * point.coefficients
 
     def _at(self, x: PETSc.Vec) -> Point:
         coefficients = self._system.read(x)
@@ -153,7 +156,7 @@ class LogNewton(Owner):
 
     def _exact(self, point: Point) -> Floats | None:
         weighted = self._jacobian(point) * np.sqrt(self._likelihood.curvature(point.mean))[:, None]
-        hessian = weighted.T @ weighted + (self.modes.T * self._pull(point)) @ self.modes
+        hessian = weighted.T @ weighted + self.model.total(self.local.gram(self._pull(point)[0]))
         return hessian if cholesky(self._penalised(hessian)) is not None else None
 
     def _step_promise(self, point: Point) -> float:

@@ -11,12 +11,13 @@ from cldfem._petsc import Owner, reason_name
 from cldfem._types import Flags, Floats
 from cldfem.errors import SolverError
 from cldfem.estimation import evidence
+from cldfem.estimation.basis import Basis
 from cldfem.estimation.bounded import BoundedQuadratic
 from cldfem.estimation.dense import DenseSystem, posterior_factor
 from cldfem.estimation.evidence import Evidence, Trial
 from cldfem.estimation.intervals import Posterior
 from cldfem.estimation.likelihood import Likelihood, rough_noise_level
-from cldfem.estimation.penalty import derivative, nodal_basis
+from cldfem.estimation.penalty import derivative
 from cldfem.inversion.fit import Fit
 from cldfem.inversion.nodal import NodalModel
 from cldfem.probe.operator import ChordOperator
@@ -38,11 +39,11 @@ class SmoothMethod(Owner):
         self.model = model = self._own(NodalModel(K))
         shifted = model.radius + 10 * model.radius[0]
         x = np.log(shifted / shifted[0])
-        self._basis, self._unit = nodal_basis(x), model.unit * model.radius / shifted
-        self._local_basis = self._basis[model.mine]
-        self._seen = np.empty(0, dtype=bool)
-        self._bending = np.linalg.qr(derivative(x, self._basis, ORDER), mode="r")
-        self._system = self._own(DenseSystem(model.comm, self._basis.shape[1]))
+        self._basis, self._unit = Basis.on(x), model.unit * (model.radius / shifted)[model.mine]
+        self._local, self._used = self._basis.rows(model.mine), np.empty(0, dtype=bool)
+        nodes, values = self._basis.sample()
+        self._bending = np.linalg.qr(derivative(x[nodes], values, ORDER), mode="r")
+        self._system = self._own(DenseSystem(model.comm, values.shape[1]))
         direct = self._system.direct_options()
         self._bounded = self._own(BoundedQuadratic(self._system.matrix, prefix, direct, options))
         self.solver = self._bounded.tao
@@ -51,21 +52,20 @@ class SmoothMethod(Owner):
         """Fit the channels ``used`` of one frame; choose delta if it is None."""
         total = float(np.abs(frame.data[used]).sum())
         likelihood, scale = frame.on(used, total), total**frame.power
-        seen = self.model.seen(used)
-        unit = self._unit * seen
-        if not np.array_equal(seen, self._seen):
-            self._seen, self._response = seen, self.model.jacobian(unit, self._local_basis)
+        unit = self._unit * self.model.seen(used)
+        if not np.array_equal(used, self._used):
+            self._used, self._response = used, self.model.jacobian(unit, self._local)[used]
         unit_delta = scale / total**2  # the penalty is quadratic in the counts
         judge = Evidence(likelihood, ORDER)
         mean = np.convolve(likelihood.net, [0.25, 0.5, 0.25], mode="same")
         level = min(rough_noise_level(likelihood.data), 0.1) + judge.floor
-        free = np.ones(self._basis.shape[1], dtype=bool)
+        free = np.ones(self._response.shape[1], dtype=bool)
         self._iterations, self._settled = 0, True
         # Each pass takes two things from the last: the weights, since those of the measured
         # counts would bias the fit low, and where the bound holds, which bears on delta.
         for passes_left in reversed(range(_PASSES)):
             deviation = np.sqrt(likelihood.variance(mean + level / 2))
-            problem = _Weighted(self._response[used], likelihood.net, deviation, self._bending)
+            problem = _Weighted(self._response, likelihood.net, deviation, self._bending)
             if delta is None or passes_left:
                 chosen, curve = _choose_delta(problem.on(free), likelihood, len(free), unit_delta)
             else:
@@ -75,10 +75,10 @@ class SmoothMethod(Owner):
             if not free.any():
                 raise SolverError("the fitted PSD holds no particles; check the radius range")
             mean, level = final.mean, judge.level(final)
-        density = total * unit * (self._basis @ final.coefficients)
+        density = total * unit * self._local.expand(final.coefficients)
         factor, _ = posterior_factor(problem.on(free).hessian(chosen))
         return Fit(
-            owned=density[self.model.mine],
+            owned=density,
             mean=self.model.forward(density),
             delta=chosen * unit_delta if delta is None else delta,
             iterations=self._iterations,
@@ -88,7 +88,11 @@ class SmoothMethod(Owner):
             curve=curve,
             settled=self._settled,
             posterior=Posterior(
-                total * unit, self._basis[:, free], factor / judge.spread(final), None, False
+                self.model.gather(total * unit),
+                self._basis.times(np.eye(len(free))[:, free]),
+                factor / judge.spread(final),
+                None,
+                False,
             ),
         )
 
