@@ -65,3 +65,8 @@ def posterior_factor(hessian: Floats) -> tuple[Floats, float]:
     if factor is None or not np.isfinite(factor.diagonal()).all():
         raise SolverError("the Hessian of the fit is not positive definite")
     return factor, 2 * float(np.log(factor.diagonal()).sum())
+
+
+def inverse_root(factor: Floats) -> Floats:
+    """Return S with S S' the inverse of the matrix that has this lower Cholesky factor."""
+    return np.asarray(lapack.dtrtri(factor, lower=1)[0].T)

@@ -5,17 +5,25 @@ not penalised, and m informative channels, the criterion is
 
     (m - q) log J + log det H - (n - q) log delta,
 
-which is -2 log of the evidence up to a constant, and the noise level is J / (m - q).
+which is -2 log of the evidence up to a constant, and the noise level is J / (m - q). ``Evidence``
+compares a ladder of deltas. Where there are several deltas, ``LinearFit`` gives MacKay's
+fixed-point step towards the same minimum.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_solve
 from scipy.special import stdtrit
 
 from cldfem._types import Floats
+from cldfem.estimation.dense import inverse_root, posterior_factor
 from cldfem.estimation.likelihood import Likelihood
+from cldfem.estimation.penalty import Penalty
+
+# No model is trusted further than this share of the data, which keeps the Hessian definite.
+_LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -90,3 +98,75 @@ def curve(trials: Mapping[int, Trial], values: Mapping[int, float], scale: float
     """Return rows of delta, times ``scale``, and the criterion above its lowest value."""
     least = min(values.values())
     return np.array([[trials[k].delta * scale, values[k] - least] for k in sorted(values)])
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """The weighted misfit z' matrix z - 2 right' z + total, in which ``count`` data carry noise."""
+
+    matrix: Floats
+    right: Floats
+    total: float
+    count: float
+
+    def minimise(self, penalty: Penalty) -> tuple[Floats, Floats, float]:
+        """Return the best z, and the Cholesky factor and the log determinant of the Hessian."""
+        factor, log_det = posterior_factor(penalty.added_to(self.matrix))
+        return cho_solve((factor, True), self.right, check_finite=False), factor, log_det
+
+    def level(self, z: Floats, penalty: Penalty) -> float:
+        """Return the noise level, J / m."""
+        misfit = max(self.total - float(z @ (2 * self.right - self.matrix @ z)), 0.0)
+        return (misfit + penalty(z) + _LEAST_NOISE**2 * self.total) / self.count
+
+
+class LinearFit:
+    """The minimum of misfit plus penalty, with its posterior.
+
+    Args:
+        normal: The misfit.
+        penalty: The penalty.
+        level: The noise level, if it is known.
+        average: A linear map along the first axis, for ``leeway``.
+
+    Attributes:
+        z: The minimiser.
+        level: The variance of a weighted residual.
+        log_det: The logarithm of the Hessian's determinant.
+        variance: The posterior variance of each unknown.
+        leeway: The posterior standard deviation of ``average(z)``.
+        freedom: Each row's share of the degrees of freedom that the data determine.
+    """
+
+    def __init__(
+        self,
+        normal: Normal,
+        penalty: Penalty,
+        level: float | None = None,
+        average: Callable[[Floats], Floats] | None = None,
+    ) -> None:
+        self.z, factor, self.log_det = normal.minimise(penalty)
+        self.penalty, self.level = penalty, level or normal.level(self.z, penalty)
+        spread = inverse_root(factor)
+        del factor
+        diagonal = _row_squares(spread)
+        self.variance = self.level * diagonal
+        if average is not None:
+            self.leeway = np.sqrt(self.level * _row_squares(average(spread)))
+        taken = penalty.delta * _row_squares(penalty.rows @ spread) + penalty.hold * diagonal
+        self.freedom = 1 - taken
+
+    def likelier_delta(
+        self, rows: slice, pattern: Floats | float = 1.0, usual: float = 1.0, trust: float = 0.0
+    ) -> float:
+        """Return MacKay's next delta for some rows, whose weights are delta times ``pattern``.
+
+        A ``usual`` delta counts as much as ``trust`` degrees of freedom.
+        """
+        energy = np.sum(pattern * (self.penalty.rows @ self.z)[rows] ** 2) / self.level
+        freedom = max(np.maximum(self.freedom[rows], 0).sum() + trust, 1.0)
+        return float(freedom / (energy + trust / usual))
+
+
+def _row_squares(matrix: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))

@@ -1,44 +1,50 @@
-"""Which frames and channels a fit uses, and how it pools them."""
+"""The frames that a fit uses, and their operators H = A T: the transport, and then the chords.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+A is a ``ChordOperator`` on piecewise constants, finer than the state. T is the L2 projection on
+those of the density that has moved, which is sparse and integrated exactly. So growth of any kind
+costs no new quadrature of the kernel, and whatever ``ChordOperator`` takes, the observers take.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d, median_filter
 
+# isort: split
+from petsc4py import PETSc
+
+from cldfem._petsc import Scope
 from cldfem._types import Flags, Floats
-from cldfem.observer.domain import Domain, graded
-from cldfem.observer.response import Response
-from cldfem.parallel import share
+from cldfem.errors import InputError
+from cldfem.estimation.likelihood import rough_noise_level
+from cldfem.kernels import Kernel, Optics
+from cldfem.observer.characteristics import Moved, runs
+from cldfem.observer.state import graded
+from cldfem.parallel import collective, share
+from cldfem.probe.operator import ChordOperator
+from cldfem.psd import spaces
 
-_MOST_CHANNELS = 160
-_FEWEST_POOLS, _MOST_POOLS = 36, 200
-_POOLS_PER_RANGE = 16  # so that crystals cross a sixteenth of the radius range in one pool
+_MOST_CHANNELS, _FRAMES_AT_ONCE = 160, 256
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The equations ``matrix @ state[columns] = target``, for a few runs of columns."""
+def in_runs(frames: int) -> Iterator[slice]:
+    """Split the frames into runs, so that the work space does not grow with them."""
+    for start in range(0, max(frames, 1), _FRAMES_AT_ONCE):
+        yield slice(start, min(start + _FRAMES_AT_ONCE, frames))
 
-    runs: Sequence[slice]
-    matrix: Floats
-    target: Floats
 
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """The entries of the state that the equations involve."""
-        return np.r_[tuple(self.runs)]
-
-    def predict(self, state: Floats) -> Floats:
-        """Return the left-hand side."""
-        return self.matrix @ state[self.columns]
-
-    def weighted(self, weights: Floats) -> "Block":
-        """Return the equations whose sum of squared residuals is the weighted one of these."""
-        root = np.sqrt(weights)
-        return Block(self.runs, root[:, None] * self.matrix, root * self.target)
+def check_counts(counts: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Return counts as an array, with negative round-off as 0, or refuse them."""
+    counts = np.array(counts, dtype=float)
+    if counts.shape != shape:
+        raise InputError(f"the counts have shape {counts.shape}, and {shape} is needed")
+    highest = np.nan_to_num(counts, posinf=0).max(axis=-1, keepdims=True)
+    counts[(counts < 0) & (counts >= -1e-9 * highest)] = 0.0
+    return counts
 
 
 def frame_problems(counts: Floats, noise: str) -> np.ndarray:
@@ -51,82 +57,292 @@ def frame_problems(counts: Floats, noise: str) -> np.ndarray:
     return problems
 
 
-def merge_channels(edges: Floats, window: slice) -> tuple[Floats, sparse.csr_matrix]:
-    """Join the window's channels where they are finer than any mesh could use.
-
-    Returns:
-        The new edges, and the matrix that sums channels into the new ones.
-    """
-    kept = np.arange(window.start, window.stop + 1)
-    if len(kept) > _MOST_CHANNELS + 1:
-        marks = graded(edges[kept[0]], edges[kept[-1]], _MOST_CHANNELS)
-        kept = np.unique(np.searchsorted(edges, marks * (1 - 1e-9)))
-    columns = np.arange(kept[0], kept[-1])
-    entries = np.ones(len(columns)), columns, kept - kept[0]
-    return edges[kept], sparse.csr_matrix(entries, (len(kept) - 1, len(edges) - 1))
+def merge_channels(edges: Floats, used: Flags) -> sparse.csr_matrix:
+    """Return the matrix that picks the used channels, and joins those finer than any mesh."""
+    columns = np.flatnonzero(used)
+    if len(columns) <= _MOST_CHANNELS:
+        return _summing(columns, columns, len(used))
+    marks = graded(edges[columns[0]], edges[columns[-1] + 1], _MOST_CHANNELS)
+    return _summing(np.searchsorted(marks * (1 - 1e-9), edges[columns]), columns, len(used))
 
 
-def pool_frames(domain: Domain, usable: Flags, *, finest: bool = False) -> list[np.ndarray]:
-    """Split the usable frames into runs, short both in frames and in growth.
-
-    The counts of a run and its operators are summed exactly, so pooling adds no model error.
-    """
-    frames = np.flatnonzero(usable)
-    crossings = domain.shifts[:, -1].max() / (domain.bounds[1] - domain.bounds[0])
-    pools = np.clip(round(_POOLS_PER_RANGE * crossings), _FEWEST_POOLS, _MOST_POOLS)
-    pools = _MOST_POOLS if finest else pools
-    if len(frames) <= pools:
-        return list(frames[:, None])
-    grown = (domain.shifts[:, frames] / domain.shifts[:, -1:]).mean(axis=0)
-    progress = (grown + np.linspace(0, 1, len(frames))) / 2
-    # The offset keeps evenly spaced frames off the borders, where rounding would decide.
-    pool = np.floor(progress * (pools - 0.1) + 0.0314159)
-    return np.split(frames, np.flatnonzero(np.diff(pool)) + 1)
+def _summing(groups: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_matrix:
+    rows = np.unique(groups, return_inverse=True)[1]
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (rows[-1] + 1, size))
 
 
+@dataclass(frozen=True, eq=False)
 class Pools:
-    """The pooled counts of a batch. Each rank builds the equations of its own share of the pools.
+    """Runs of frames whose counts are summed, and whose operators are summed over a few times.
 
     Attributes:
-        edges: The edges of the merged channels.
-        counts: The summed counts, one row for each of this rank's pools.
-        terms: How many measured values each of those is the sum of.
-        mean: The mean magnitude of the summed counts, over all pools.
+        channels: The matrix that turns a frame's counts into the channels that are fitted.
+        counts: The sums, one row a pool.
+        times: The points of every pool's rule in time.
+        weights: Their weights, whose sum in a pool is its number of frames.
+        pool: The pool of each point, ascending.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        responses: Sequence[Response],
-        edges: Floats,
-        window: slice,
-        counts: Floats,
-        pools: list[np.ndarray],
-    ) -> None:
-        self.comm = comm
-        self.edges, merge = merge_channels(edges, window)
-        self._responses = [response.combined(merge) for response in responses]
-        summed = np.array([merge @ counts[pool].sum(axis=0) for pool in pools])
-        self.mean = float(np.abs(summed).mean())
-        mine = share(len(pools), comm)
-        self.frames, self.counts = pools[mine], summed[mine]
-        self.terms = np.outer([len(pool) for pool in self.frames], np.diff(merge.indptr))
+    channels: sparse.csr_matrix
+    counts: Floats
+    times: Floats
+    weights: Floats
+    pool: np.ndarray
 
-    def blocks(self, domain: Domain) -> list[Block]:
-        """Return H z = y for each of this rank's pools."""
-        return [
-            frame_block(self._responses, domain, pool, target)
-            for pool, target in zip(self.frames, self.counts, strict=True)
+    @classmethod
+    def of(cls, counts: Floats, times: Floats) -> "Pools":
+        """Make a pool of each frame, with all its channels."""
+        channels, size = sparse.identity(counts.shape[1], format="csr"), len(times)
+        return cls(
+            channels,
+            np.where(np.isfinite(counts), counts, 0),
+            times,
+            np.ones(size),
+            np.arange(size),
+        )
+
+    def on(self, channels: sparse.csr_matrix) -> "Pools":
+        """Return the pools in the sums of their channels that the rows of a matrix give."""
+        return replace(self, channels=channels @ self.channels, counts=self.counts @ channels.T)
+
+    def like_counts(self, noise: str) -> "Pools":
+        """Rescale pools of unknown totals by about their chords' number, which the noise shows."""
+        shares = self.counts / np.abs(self.counts).sum(axis=1, keepdims=True).clip(1e-300)
+        chords = np.zeros(len(self))  # in one frame, as a logarithm
+        if noise == "counts":
+            chords -= np.log(
+                np.clip([rough_noise_level(row) for row in shares], 1e-9, 1) * self.frames
+            )
+            chords = gaussian_filter1d(
+                median_filter(chords, 5, mode="nearest"), 2.0, mode="nearest"
+            )
+        return replace(self, counts=shares * (np.exp(chords) * self.frames)[:, None])
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def frames(self) -> Floats:
+        """The number of frames in each pool."""
+        return np.bincount(self.pool, self.weights, len(self))
+
+    @property
+    def middle(self) -> Floats:
+        """The mean time of each pool."""
+        return np.bincount(self.pool, self.weights * self.times, len(self)) / self.frames
+
+    def part(self, pools: slice) -> "Pools":
+        """Return a run of the pools."""
+        points = slice(*np.searchsorted(self.pool, [pools.start, pools.stop]))
+        rule = self.times[points], self.weights[points], self.pool[points] - pools.start
+        return Pools(self.channels, self.counts[pools], *rule)
+
+    def then(self, later: "Pools") -> "Pools":
+        """Return these pools, followed by others."""
+        times, weights = np.append(self.times, later.times), np.append(self.weights, later.weights)
+        pool = np.append(self.pool, later.pool + len(self))
+        return Pools(self.channels, np.vstack([self.counts, later.counts]), times, weights, pool)
+
+    def joined(self, most: int, progress: Floats, points: int) -> "Pools":
+        """Join neighbours into ``most`` pools, short both in frames and in progress.
+
+        Args:
+            most: The most pools.
+            progress: For each pool, how far the batch has come, from 0 to 1.
+            points: The most points in a pool's rule. Each pair of them has the mean and the
+                variance of the times that it stands for.
+        """
+        group = np.arange(len(self))
+        if len(self) > most:
+            before = np.cumsum(self.frames) - (self.frames + 1) / 2
+            # The offset keeps evenly spaced frames off the borders, where rounding would decide.
+            place = (progress + before / (self.frames.sum() - 1)) / 2 * (most - 0.1) + 0.0314159
+            group = np.unique(np.floor(place), return_inverse=True)[1]
+        counts = np.add.reduceat(self.counts, np.unique(group, return_index=True)[1])
+        return Pools(
+            self.channels, counts, *_rule(self.times, self.weights, group[self.pool], points)
+        )
+
+    def coarser(self, channels: int) -> "Pools":
+        """Join neighbouring channels, and most of all those with few counts."""
+        worth = np.cbrt(np.abs(self.counts.sum(axis=0)))
+        group = np.floor((np.cumsum(worth) - worth / 2) / worth.sum() * channels)
+        return self.on(_summing(group, np.arange(len(group)), len(group)))
+
+
+def _rule(
+    times: Floats, weights: Floats, pool: np.ndarray, points: int
+) -> tuple[Floats, Floats, np.ndarray]:
+    """Return the times, weights and pools of a rule with at most ``points`` in each pool."""
+    size = np.bincount(pool)[pool]
+    within, pairs = np.arange(len(pool)) - np.searchsorted(pool, pool), max(points // 2, 1)
+    key = pool * points + np.where(size <= points, within, within * pairs // size)
+    _, first, run, length = np.unique(key, True, True, True)
+    weight = np.bincount(run, weights)
+    offset = times - times[first][run]
+    mean = np.bincount(run, weights * offset) / weight
+    deviation = np.sqrt(np.bincount(run, weights * (offset - mean[run]) ** 2) / weight)
+    copies = np.minimum(length, min(points, 2))
+    sides = np.column_stack([1 - copies, np.ones(len(copies))])
+    kept = np.arange(2) < copies[:, None]
+    found = ((times[first] + mean)[:, None] + sides * deviation[:, None])[kept]
+    found = np.clip(found, times.min(), times.max())
+    return found, np.repeat(weight / copies, copies), np.repeat(pool[first], copies)
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Times and counts, and which of them are fitted.
+
+    Attributes:
+        problems: For each frame "", or why it is left out.
+        channels: The channels that are fitted.
+        speck: Whether some were left out as a speck.
+    """
+
+    times: Floats
+    counts: Floats
+    problems: np.ndarray
+    channels: Flags
+    speck: bool = False
+
+    @property
+    def usable(self) -> Flags:
+        """The frames that are fitted."""
+        return np.asarray(self.problems == "")
+
+    @property
+    def pools(self) -> Pools:
+        """Those frames, with all their channels."""
+        return Pools.of(self.counts[self.usable], self.times[self.usable])
+
+
+class Response:
+    """One shape's A, which every rank holds, since the ranks share out the frames.
+
+    Attributes:
+        grid: The vertices of its mesh.
+        rows: A^T, with the cells in ascending order.
+    """
+
+    def __init__(self, grid: Floats, rows: Floats) -> None:
+        self.grid, self.rows = grid, np.asfortranarray(rows)
+
+    def combined(self, channels: sparse.csr_matrix) -> "Response":
+        """Return the response of the sums of channels that the rows of ``channels`` give."""
+        return Response(self.grid, (channels @ self.rows.T).T)
+
+    def coarser(self, factor: int) -> "Response":
+        """Return the response on a mesh with ``factor`` cells joined into one."""
+        starts = np.arange(0, len(self.rows), factor)
+        grid = np.append(self.grid[starts], self.grid[-1])
+        return Response(grid, np.add.reduceat(self.rows, starts))
+
+
+def assemble(
+    comm: MPI.Comm, kernels: Sequence[Kernel], grid: Floats, edges: Floats, optics: Optics | None
+) -> list[Response]:
+    """Return each kernel's response, with the kernels shared out over the ranks. Collective."""
+    mine = []
+    with collective(comm):
+        V = spaces.space_on(MPI.COMM_SELF, grid, ("DG", 0))
+        order = np.argsort(spaces.dof_radii(V))
+        for kernel in kernels[share(len(kernels), comm)]:
+            with ChordOperator(V, kernel, edges, optics=optics) as K:
+                mine.append(K.transpose.getDenseArray()[order])
+    return [Response(grid, rows) for part in comm.allgather(mine) for rows in part]
+
+
+class Transport:
+    """T for several pools of frames, each a weighted sum over a few times.
+
+    Args:
+        response: The shape's A.
+        moved: Its nodes at the times.
+        pool: The pool of each time, ascending from 0.
+        weights: The weight of each time.
+    """
+
+    def __init__(self, response: Response, moved: Moved, pool: np.ndarray, weights: Floats) -> None:
+        self._response, self._moved, self._pools = response, moved, int(pool[-1]) + 1
+        grid, self._nodes = response.grid, moved.radius.shape[1]
+        time, cell = self._alive = np.nonzero(moved.upper > moved.lower)
+        self._left, self._pool = time * self._nodes + cell, pool[time]
+        lower, upper = moved.lower[time, cell], moved.upper[time, cell]
+        first, stop = np.searchsorted(grid, lower, side="right") - 1, np.searchsorted(grid, upper)
+        # A piece is the overlap of a cell that has moved with a cell of the grid.
+        self._owner, self._fine = owner, fine = runs(first, stop)
+        self._starts = np.append(0, np.cumsum(stop - first))
+        a, b = np.maximum(grid[fine], lower[owner]), np.minimum(grid[fine + 1], upper[owner])
+        self._origin = moved.radius.ravel()[self._left]
+        self._width = moved.radius.ravel()[self._left + 1] - self._origin
+        self._density = weights[time][owner] / np.diff(grid)[fine]
+        whole = (b - a) * self._density
+        right = whole * ((a + b) / 2 - self._origin[owner]) / self._width[owner]
+        self._hats = whole - right, right
+
+    def operators(self) -> tuple[slice, Floats]:
+        """Return the nodes that some pool sees, and each pool's H by channel and such node."""
+        (time, cell), rows = self._alive, self._response.rows
+        if not len(cell):
+            return slice(0, 0), np.empty((self._pools, rows.shape[1], 0))
+        seen = slice(int(cell.min()), int(cell.max()) + 2)
+        count = seen.stop - seen.start
+        node = (self._pool * count + cell - seen.start)[self._owner]
+        entries = [
+            h * self._moved.factor[time, cell + k][self._owner] for k, h in enumerate(self._hats)
         ]
+        places = np.append(node, node + 1), np.tile(self._fine, 2)
+        T = sparse.csr_matrix((np.concatenate(entries), places), (self._pools * count, len(rows)))
+        csr = T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data
+        with Scope() as scope:
+            transport = PETSc.Mat().createAIJWithArrays(T.shape, csr, comm=MPI.COMM_SELF)
+            chords = PETSc.Mat().createDense(rows.shape, array=rows.ravel("F"), comm=MPI.COMM_SELF)
+            chords.assemble()
+            product = scope.own(scope.own(transport).matMult(scope.own(chords)))
+            operators = product.getDenseArray().T.reshape(-1, self._pools, count)
+            return seen, operators.transpose(1, 0, 2).copy()
 
+    def counts(self, z: Floats) -> Floats:
+        """Return H z, one row a pool."""
+        left, right = self._ends(self._moved.factor * z)
+        pieces = self._hats[0] * left[self._owner] + self._hats[1] * right[self._owner]
+        cells = len(self._response.rows)
+        averages = np.bincount(self._rows(), pieces, self._pools * cells)
+        return averages.reshape(-1, cells) @ self._response.rows
 
-def frame_block(
-    responses: Sequence[Response], domain: Domain, frames: np.ndarray, target: Floats
-) -> Block:
-    """Return the equations that say that these frames' counts sum to ``target``."""
-    runs, matrices = [], []
-    for response, (part, nodes, shifts) in zip(responses, domain, strict=True):
-        seen, matrix = response.matrix(nodes, shifts[frames])
-        runs.append(slice(part.start + seen.start, part.start + seen.stop))
-        matrices.append(matrix)
-    return Block(runs, np.hstack(matrices), target)
+    def changes(self, z: Floats, nearby: Sequence[Moved]) -> Floats:
+        """Return to first order what H z gains by pool and channel, if the nodes lie elsewhere."""
+        moved, (time, cell) = self._moved, self._alive
+        left, right = self._ends(moved.factor * z)
+        slope, lower, upper = (
+            (right - left) / self._width,
+            moved.lower[time, cell],
+            moved.upper[time, cell],
+        )
+        at_lower, at_upper = (left + slope * (x - self._origin) for x in (lower, upper))
+        # At a fixed radius, each hat's coefficient changes, and the cell's two ends move.
+        gains = np.empty((len(nearby), 4, len(cell)))
+        for gain, other in zip(gains, nearby, strict=True):
+            gain[:2] = self._ends(other.radius - moved.radius)
+            gain[:2] *= -slope
+            gain[:2] += self._ends((other.factor - moved.factor) * z)
+            gain[2] = at_lower * (lower - other.lower[time, cell])
+            gain[3] = at_upper * (other.upper[time, cell] - upper)
+        rows, ends = self._rows(), np.append(self._starts[:-1], self._starts[1:] - 1)
+        starts = np.append(self._starts, self._starts[1:] + len(rows))
+        starts = np.append(starts, 2 * len(rows) + 1 + np.arange(len(ends)))
+        entries = np.concatenate([*self._hats, self._density[ends]])
+        places = np.concatenate([rows, rows, rows[ends]])
+        shape = self._pools * len(self._response.rows), 4 * len(cell)
+        averages = (
+            sparse.csc_matrix((entries, places, starts), shape) @ gains.reshape(len(nearby), -1).T
+        )
+        return self._response.rows.T @ averages.reshape(self._pools, -1, len(nearby))
+
+    def _rows(self) -> np.ndarray:
+        return self._pool[self._owner] * len(self._response.rows) + self._fine
+
+    def _ends(self, nodal: Floats) -> tuple[Floats, Floats]:
+        flat = nodal.ravel()
+        return flat[self._left], flat[self._left + 1]

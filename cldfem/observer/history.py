@@ -1,8 +1,10 @@
 """The estimate of a batch: every shape's PSD at every frame, and what follows from it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI  # noqa: F401  (MPI must be loaded before PETSc)
@@ -12,12 +14,17 @@ from dolfinx import fem
 
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
-from cldfem.observer.domain import Domain
-from cldfem.observer.doubts import Doubt
-from cldfem.observer.shapes import Shape, index_of
+from cldfem.observer import diagnostics
+from cldfem.observer.characteristics import Characteristics
+from cldfem.observer.diagnostics import Diagnosis
+from cldfem.observer.frames import Frames, in_runs
+from cldfem.observer.observability import MOST_CONFUSION, assess, find_twins
+from cldfem.observer.search import Estimate
+from cldfem.observer.shapes import Model, Shape, index_of
+from cldfem.observer.state import Meshes, State
+from cldfem.observer.sweep import Iterates
+from cldfem.probe.trust import allow_for_calibration
 from cldfem.psd import spaces, statistics
-
-_FRAMES_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,56 +47,80 @@ class Course:
     times: Floats
     radius: Floats = field(repr=False)
     growth_factors: dict[str, float]
-    _domain: Domain = field(repr=False)
+    _meshes: Meshes = field(repr=False)
+    _paths: Sequence[Characteristics] = field(repr=False)
+    _rates: Floats = field(repr=False)  # by shape: G(t) at the frames, and its standard error
+    _seen: Sequence[Flags] = field(repr=False)
     _state: Floats = field(repr=False)
 
     def psd(self, name: str, frame: int = -1) -> fem.Function:
         """Return a new function in ``V``: one shape's number density at one frame. Collective."""
         if not -len(self.times) <= frame < len(self.times):
             raise InputError(f"there is no frame {frame}; the batch has {len(self.times)}")
-        shape, radius = index_of(self.shapes, name), spaces.dof_radii(self.V)
-        values = self._domain.density(self._state, shape, frame, radius)
-        return spaces.function_from(self.V, values, name)
+        radius = np.clip(spaces.dof_radii(self.V), *self._meshes.bounds)
+        radius, place = np.unique(radius, return_inverse=True)
+        return spaces.function_from(self.V, self._density(name, frame, radius)[place], name)
 
     def density(self, name: str, frames: int | slice = slice(None)) -> Floats:
         """Return one shape's number density at ``radius``, with a row for each of the frames."""
-        return self._domain.density(self._state, index_of(self.shapes, name), frames, self.radius)
+        return self._density(name, frames, self.radius)
+
+    def _density(self, name: str, frames: int | slice, radius: Floats) -> Floats:
+        shape, times = index_of(self.shapes, name), np.atleast_1d(self.times[frames])
+        own, path = self._state[self._meshes.parts[shape]], self._paths[shape]
+        rows = [path.at(times[run]).density(own, radius) for run in in_runs(len(times))]
+        return np.concatenate(rows).reshape(*np.shape(self.times[frames]), len(radius))
 
     def sizes(self, name: str) -> dict[str, Floats]:
-        """Return the sizes of ``cldfem.sizes`` at every frame; NaN where there are no crystals."""
-        factor = self.shapes[index_of(self.shapes, name)].kernel.volume_factor
-        parts = [statistics.table_sizes(self.radius, d, factor) for d in self._positive(name)]
-        return {size: np.concatenate([part[size] for part in parts]) for size in parts[0]}
+        """Return the sizes of ``cldfem.sizes`` at every frame; NaN where there are no crystals.
+
+        Radii that no fitted channel sees count for nothing, here and in ``volume_share``.
+        """
+        table = self._summaries[index_of(self.shapes, name)]
+        return {size: values.copy() for size, values in table.items() if size != "volume"}
 
     def volume_share(self, name: str) -> Floats:
         """Return one shape's share of the crystals' volume at every frame."""
-        total = self._volumes.sum(axis=0)
-        own = self._volumes[index_of(self.shapes, name)]
+        total = sum(table["volume"] for table in self._summaries)
+        own = self._summaries[index_of(self.shapes, name)]["volume"]
         return np.divide(own, total, out=np.full_like(own, np.nan), where=total > 0)
 
+    def growth(self, name: str) -> tuple[Floats, Floats, Floats]:
+        """Return G(t) at every frame, and the ends of its 95% band, which are NaN if it was given.
+
+        For a given rate G(t, r), it is that at r_min.
+        """
+        rate, error = self._rates[index_of(self.shapes, name)]
+        return rate.copy(), rate - 1.96 * error, rate + 1.96 * error
+
     def nucleation(self, name: str) -> Floats:
-        """Return the nucleation rate G(t) psi(t, r_min) at every frame."""
-        shape = index_of(self.shapes, name)
-        inflow = self._domain.density(self._state, shape, slice(None), self.radius[:1])[:, 0]
-        return self.growth_factors[name] * self.shapes[shape].growth.rate(self.times) * inflow
+        """Return the nucleation rate G(t, r_min) psi(t, r_min) at every frame; 0 unless G > 0."""
+        shape, meshes = index_of(self.shapes, name), self._meshes
+        growth, inflow = self._paths[shape].growth, self._state[meshes.pieces[2 * shape]][::-1]
+        # The inflow is linear in the distance grown, from one node to the next.
+        travel = growth.travel(meshes.bounds) + 1e-9 * meshes.depths[shape][-1] * np.linspace(
+            0, 1, len(growth.clock)
+        )
+        at, nodes = (np.interp(t, growth.clock, travel) for t in (self.times, meshes.births[shape]))
+        speed = np.maximum(self._rates[shape, 0], 0) * (1 + growth.gamma * meshes.bounds[0])
+        return np.asarray(speed * np.interp(at, nodes, inflow))
 
     @cached_property
-    def _volumes(self) -> Floats:
-        cubes = statistics.nodal_weights(self.radius, 3)
-        return np.array(
-            [
-                s.kernel.volume_factor * np.concatenate([d @ cubes for d in self._positive(s.name)])
-                for s in self.shapes
-            ]
-        )
-
-    def _positive(self, name: str) -> list[Floats]:
-        """Return the density in runs of frames, without what is negative or mere rounding."""
-        own = self._state[self._domain.parts[index_of(self.shapes, name)]]
-        nothing = max(1e-6 * own.max(), 1e-9 * self._state.max())
-        starts = range(0, len(self.times), _FRAMES_AT_ONCE)
-        runs = (self.density(name, slice(k, k + _FRAMES_AT_ONCE)) for k in starts)
-        return [np.maximum(run, 0) * (run.max(axis=1, keepdims=True) > nothing) for run in runs]
+    def _summaries(self) -> list[dict[str, Floats]]:
+        """Each shape's sizes and volume, without what is negative, unseen or mere rounding."""
+        cubes, summaries = statistics.nodal_weights(self.radius, 3), []
+        for shape, part, seen in zip(self.shapes, self._meshes.parts, self._seen, strict=True):
+            nothing, parts = max(1e-6 * self._state[part].max(), 1e-9 * self._state.max()), []
+            for run in in_runs(len(self.times)):
+                density, factor = (
+                    np.maximum(self.density(shape.name, run), 0) * seen,
+                    shape.kernel.volume_factor,
+                )
+                density *= density.max(axis=1, keepdims=True) > nothing
+                sizes = statistics.table_sizes(self.radius, density, factor)
+                parts.append(sizes | {"volume": factor * density @ cubes})
+            summaries.append({key: np.concatenate([p[key] for p in parts]) for key in parts[0]})
+        return summaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,22 +128,28 @@ class History(Course):
     """What ``BackAndForthNudging.solve`` returns, the same on every rank.
 
     Attributes:
+        seeds: By name, the density at the first frame, a P1 function on the radius mesh.
+        births: By name, the nucleation rate, a P1 function on the shape's time mesh.
         fitted: The fitted counts, frames by channels.
         used: Which of the counts were fitted, frames by channels.
         misfit: The sum of absolute residuals over the sum of counts, of those used.
         residuals: After each sweep, the residual of z = U z + b relative to the first. For
             ``batch``, that of the optimality conditions at each Newton step.
-        converged: False if the sweeps stopped at their limit.
+        converged: False if the sweeps stopped short of their limit z.
         noise_level: The variance over the mean for ``counts``, the variance for ``gaussian``.
         delta: By name, the weight of the penalty where the shape's density peaks.
         gain: The gain of ``plain``, else None.
         expected_error: The relative L2 error that the noise leads one to expect of the last PSDs.
-            Unless the growth rates were fitted, it takes them as exact.
+            It takes what is given of the growth as exact.
         growth_errors: By name, the relative standard error of a fitted growth factor.
+        gamma: By name, the gamma of the growth rate.
+        gamma_errors: By name, its standard error if it was fitted.
 
     A number that the method does not give is NaN.
     """
 
+    seeds: dict[str, fem.Function] = field(repr=False)
+    births: dict[str, fem.Function] = field(repr=False)
     fitted: Floats = field(repr=False)
     used: Flags = field(repr=False)
     misfit: float
@@ -123,22 +160,24 @@ class History(Course):
     gain: float | None
     expected_error: float
     growth_errors: dict[str, float]
+    gamma: dict[str, float]
+    gamma_errors: dict[str, float]
     _iterates: Sequence[Floats] = field(repr=False)
-    _doubts: Sequence[Doubt] = field(repr=False)
+    _diagnoses: Sequence[Diagnosis] = field(repr=False)
 
     @property
     def warnings(self) -> list[str]:
         """The sentences that were issued as ``CldfemWarning``."""
-        return [doubt.message for doubt in self._doubts if doubt.message]
+        return list(dict.fromkeys(found.message for found in self._diagnoses if found.message))
 
     def status(self, name: str) -> list[str]:
         """Return for each frame "ok", or the names of the doubts joined by ";"."""
         shape, size = index_of(self.shapes, name), (len(self.shapes), len(self.times))
         names: list[dict[str, None]] = [{} for _ in self.times]
-        for doubt in self._doubts:
-            for frame in np.flatnonzero(np.broadcast_to(doubt.where, size)[shape]):
-                names[frame][doubt.status] = None
-        return [";".join(found) or "ok" for found in names]
+        for found in self._diagnoses:
+            for frame in np.flatnonzero(np.broadcast_to(found.where, size)[shape]):
+                names[frame][found.status] = None
+        return [";".join(own) or "ok" for own in names]
 
     def after(self, sweeps: int) -> Course:
         """Return the PSDs as they were after this many sweeps; before the last, merely clipped."""
@@ -146,3 +185,92 @@ class History(Course):
             raise InputError(f"sweeps must be from 1 to {len(self._iterates)}, not {sweeps}")
         own = {name: getattr(self, name) for name in Course.__dataclass_fields__}
         return replace(Course(**own), _state=self._iterates[sweeps - 1])
+
+
+def course(
+    V: fem.FunctionSpace, model: Model, estimate: Estimate, z: Floats, times: Floats, used: Flags
+) -> Course:
+    """Return the PSDs of a state at some times, which the channels ``used`` were fitted for."""
+    shapes, parameters = range(len(model.shapes)), estimate.parameters
+    factors = {model.shapes[k].name: parameters.factor(k, estimate.theta) for k in shapes}
+    rates = np.array([(estimate.rate(k, times), estimate.rate_error(k, times)) for k in shapes])
+    parts = estimate.problem.meshes, estimate.paths, rates, model.seen(used), z
+    return Course(V, model.shapes, times, model.radius, factors, *parts)
+
+
+def history(
+    V: fem.FunctionSpace,
+    model: Model,
+    frames: Frames,
+    estimate: Estimate,
+    iterates: Iterates,
+    state: State,
+) -> tuple[History, Flags]:
+    """Put the result together, with the functions of ``state``. Collective.
+
+    Returns:
+        The history, and which of the usable frames are outliers.
+    """
+    z, fit, plain = iterates.states[-1], estimate.calibration.fit, iterates.gain is not None
+    shapes, growths = range(len(model.shapes)), [path.growth for path in estimate.paths]
+    chords, fitted, residuals = diagnostics.compare(model, frames, estimate, z)
+    psds = course(V, model, estimate, z, frames.times, frames.channels)
+    if plain:
+        # The paper's iteration has no variances; its ripples are as high as they are deep.
+        ambiguous, error = assess(model, growths, frames.times).confusion > MOST_CONFUSION, math.nan
+        noise = np.full(len(z), max(-z.min(), 0.0))
+    else:
+        ambiguous, error = diagnostics.expected_error(
+            estimate, fit.z, fit.variance, frames.times[-1]
+        )
+        noise, fitted = np.sqrt(fit.variance), np.maximum(fitted, 0)
+    trace = diagnostics.traces(chords)
+    found = [
+        *diagnostics.about_frames(frames, model.percent),
+        *diagnostics.about_split(find_twins(model, growths), ambiguous, error),
+        *diagnostics.about_fit(model, residuals, frames.times[frames.usable], iterates.converged),
+        *diagnostics.about_growth(model, estimate, frames.times, ~trace),
+    ]
+    for k, shape in enumerate(model.shapes):
+        flags = diagnostics.shape_flags(model, frames, estimate, k, z, noise)
+        if model.optics is not None:
+            for frame, size in enumerate(psds.sizes(shape.name)["dv50"]):
+                for status in allow_for_calibration(model.optics, shape.kernel, {"dv50": size}, {})[
+                    1
+                ]:
+                    flags.setdefault(status, np.zeros_like(trace[k]))[frame] = True
+        found += diagnostics.about_shape(model, k, flags, trace[k])
+
+    def by_name(values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip((shape.name for shape in model.shapes), values, strict=True))
+
+    def nucleation(shape: int, inflow: fem.Function) -> fem.Function:
+        born = np.clip(spaces.dof_radii(inflow.function_space), frames.times[0], frames.times[-1])
+        speed = np.maximum(estimate.rate(shape, born), 0) * (
+            1 + growths[shape].gamma * model.bounds[0]
+        )
+        return spaces.function_from(
+            inflow.function_space, speed * inflow.x.array[: len(born)], "nucleation"
+        )
+
+    state.assign(z)
+    deltas = (float(fit.penalty.delta[part].min()) for part in estimate.problem.meshes.parts)
+    return History(
+        **{name: getattr(psds, name) for name in Course.__dataclass_fields__},
+        seeds=by_name(state.functions[1::2]),
+        births=by_name(map(nucleation, shapes, state.functions[::2])),
+        fitted=fitted,
+        used=np.outer(frames.usable, frames.channels),
+        misfit=residuals.misfit,
+        residuals=np.array(iterates.residuals),
+        converged=iterates.converged,
+        noise_level=math.nan if plain else fit.level,
+        delta=by_name(math.nan if plain else delta for delta in deltas),
+        gain=iterates.gain,
+        expected_error=error,
+        growth_errors=by_name(map(estimate.factor_error, shapes)),
+        gamma=by_name(growth.gamma for growth in growths),
+        gamma_errors=by_name(map(estimate.gamma_error, shapes)),
+        _iterates=iterates.states,
+        _diagnoses=found,
+    ), residuals.outliers

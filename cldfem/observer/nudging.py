@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (MPI must be loaded before PETSc)
 from numpy.typing import ArrayLike
 
 # isort: split
@@ -17,61 +17,63 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from cldfem._petsc import Options, Owner, check_alive, event
-from cldfem._types import Floats
+from cldfem._types import Flags, Floats
 from cldfem.errors import CldfemWarning, InputError
-from cldfem.estimation.window import window_setting
-from cldfem.observer import iteration
-from cldfem.observer.arguments import check_counts, check_settings, check_times
-from cldfem.observer.bounded import nearest_nonnegative, tao_options
-from cldfem.observer.calibration import Calibration
-from cldfem.observer.domain import Domain
-from cldfem.observer.frames import frame_problems
-from cldfem.observer.history import History
-from cldfem.observer.iteration import Iterates
-from cldfem.observer.journal import Journal, Store
-from cldfem.observer.layout import Layout, bounds_of
-from cldfem.observer.model import BatchModel
+from cldfem.estimation.bounded import nearest_nonnegative
+from cldfem.estimation.descent import Descent
+from cldfem.estimation.steps import Steps, Store
+from cldfem.kernels import Optics
+from cldfem.observer.characteristics import Growth
+from cldfem.observer.frames import Frames, Pools, check_counts, frame_problems
+from cldfem.observer.history import History, history
 from cldfem.observer.observability import Observability, assess
-from cldfem.observer.outcome import Attempt, Outcome
-from cldfem.observer.rates import fit_rates
-from cldfem.observer.shapes import Shape, check_shapes, index_of
-from cldfem.observer.sweep import Stepper
+from cldfem.observer.search import Estimate, Search
+from cldfem.observer.shapes import MOST_POOLS, Model, Shape, index_of
+from cldfem.observer.state import Meshes, State
+from cldfem.observer.sweep import Iterates, Stepper, Sweeps
 from cldfem.parallel import collective
-from cldfem.probe.operator import check_edges
 from cldfem.psd import spaces
 
 Guess = Mapping[str, fem.Function | Callable[[Floats], ArrayLike]]
 
 _KRYLOV = {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-8}
 _OUTLIER_ROUNDS = 3
+_CLOCK = 512  # steps on which the growth is tabulated, beside the frames
 
 
 class BackAndForthNudging(Owner):
-    """Estimates seeds and nucleation of several shapes from a series of CLDs.
+    """Estimates the seeds, nucleation and growth of several shapes from a series of CLDs.
 
-    Each shape obeys dpsi/dt + G(t) dpsi/dr = 0, with unknown inflow at r_min. The observers
-    dz/dt = -gain H*(H z - y) run forwards and backwards over the frames. Construction and every
-    method are collective on the mesh's communicator, and all ranks pass the same arguments.
+    Each shape obeys dpsi/dt + d(G psi)/dr = -psi / tau, with unknown inflow at r_min. Once the
+    unknown growth rates are found, the observers dz/dt = -gain H*(H z - y) run forwards and
+    backwards over the frames. Construction and every method are collective on the mesh's
+    communicator, and all ranks pass the same arguments.
 
     Args:
-        V: The space for the PSDs. Its mesh gives the radius range: crystals are born at its
-            smallest radius, and none may outgrow its largest.
-        shapes: The shapes, each with its kernel and growth rate.
+        V: The space for the PSDs. Its mesh gives the radius range: crystals are born and
+            dissolve at its smallest radius, and none may outgrow its largest.
+        shapes: The shapes, each with its kernel and what is known of its growth.
         times: The frames' ascending times, at any spacing.
         edges: The m + 1 edges of the chord channels.
         method: ``"bfn"``: noise weights, a penalty chosen from the data, and KSP on the sweep.
             ``"batch"``: one non-negative fit to all frames, with the same weights and penalty.
             ``"plain"``: the paper's iteration.
         noise: ``"counts"``, with a variance in proportion to the mean, or ``"gaussian"``.
-        fit_growth: Also fit one factor on each shape's growth rate.
+        fit_growth: Also fit one factor on each growth rate that is given.
         sweeps: The most forward-and-back sweeps. By default the method stops by itself.
         gain: For ``"plain"``, the paper's mu. By default it follows from the operator's norm.
         chords: Fit only the channels between two chord lengths, or all for None. ``"auto"``
-            leaves out the shortest if the probe misses them, except for ``"plain"``.
+            leaves out specks, and the shortest if the probe misses them, except for ``"plain"``.
         blind_below: ``"auto"`` drops no channel that starts above this chord length. The default
             is a hundredth of the last edge.
         cells: The cells of the state on the radius range, for each shape.
-        petsc_options: Options for the TS, the KSP on the sweep, and the TAO that keeps z >= 0.
+        residence_time: tau, if the vessel's outflow withdraws crystals of all sizes alike.
+        percent: Fit only the form of each CLD, as for percentages, or if the probe's settings
+            changed. Densities and nucleation rates then share one unknown factor.
+        background: The counts of one frame in clear liquid, which are added to the model's.
+        optics: The probe's, as for ``ChordOperator``.
+        petsc_options: Options for the TS, the KSP on the sweep, the TAO that keeps z >= 0, and
+            the SNES of the search for growth.
         petsc_options_prefix: The prefix under which the solvers read PETSc's database.
 
     Attributes:
@@ -94,37 +96,58 @@ class BackAndForthNudging(Owner):
         chords: tuple[float, float] | str | None = "auto",
         blind_below: float | None = None,
         cells: int = 100,
+        residence_time: float | None = None,
+        percent: bool = False,
+        background: ArrayLike | None = None,
+        optics: Optics | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cldfem_bfn_",
     ) -> None:
-        comm: MPI.Comm = V.mesh.comm
-        bounds = bounds_of(V)
+        comm = V.mesh.comm
         with collective(comm):
-            self.V, self.shapes = V, tuple(shapes)
-            self.times, self.edges = check_times(times), check_edges(edges)
-            check_settings(self.shapes, noise, cells)
-            check_shapes(self.shapes, self.times)
-            _check_method(method, fit_growth, sweeps, gain)
-            self._window, below = window_setting(self.edges, chords, blind_below)
-            domain = Domain.create(self.shapes, self.times, bounds, cells)
-        self._method, self._fit_growth, self._sweeps, self._gain = method, fit_growth, sweeps, gain
-        self._blind_below = 0.0 if method == "plain" else below
-        self._model = BatchModel(comm, self.shapes, domain, self.edges, noise)
-        self._layout = Layout(comm, domain.nodes)
-        self._user_options, defaults = petsc_options, _KRYLOV if method == "bfn" else {}
+            self.V, self.times = V, _check_times(times)
+            _check_method(method, sweeps, gain)
+        self._model = model = Model(
+            V,
+            shapes,
+            edges,
+            noise=noise,
+            cells=cells,
+            chords=chords,
+            blind_below=0.0 if method == "plain" else blind_below,
+            fit_growth=fit_growth,
+            residence_time=residence_time,
+            percent=percent,
+            background=background,
+            optics=optics,
+        )
+        self.shapes, self.edges = model.shapes, model.edges
+        with collective(comm):
+            if method == "plain" and model.searches:
+                raise InputError(
+                    "the method 'plain' cannot fit the growth: it needs every rate and gamma "
+                    "given, and counts rather than percentages"
+                )
+            clock = _clock(self.times)
+            self._given = self._growths = [Growth.of(s, clock, model.bounds) for s in self.shapes]
+        self._method, self._sweeps, self._gain = method, sweeps, gain
         prefix = petsc_options_prefix
-        self._options = Options(prefix, defaults, petsc_options)
-        with self._options:
+        self._options = Options(prefix, _KRYLOV if method == "bfn" else {}, petsc_options)
+        self._descent = Descent(f"{prefix}growth_", self._options.user.only("snes_"))
+        # The options of a method that makes no sweeps are not to pass for read.
+        with Options(prefix, {}) if method == "batch" else self._options:
             inner = prefix if method == "plain" else f"{prefix}step_"
-            self._stepper = self._own(Stepper(self._layout, prefix, inner))
+            self._stepper = self._own(Stepper(comm, prefix, inner))
         self.ts: PETSc.TS = self._stepper.ts
         self.ksp: PETSc.KSP = self._own(PETSc.KSP().create(comm))
         self.ksp.setOptionsPrefix(prefix)
 
     def observability(self) -> Observability:
-        """Say whether the paper's theorem covers the case, and how far the shapes are confused."""
-        model = self._model
-        return assess(model.comm, self.shapes, model.responses, model.domain, self.edges)
+        """Say whether the paper's theorem covers the case, and how far the shapes are confused.
+
+        An unknown growth rate is that of the last solve, or 0 before the first.
+        """
+        return assess(self._model, self._growths, self.times)
 
     def solve(
         self,
@@ -147,86 +170,127 @@ class BackAndForthNudging(Owner):
             progress: Called with the steps done, their limit and their kind.
         """
         check_alive(self)
-        model = self._model
-        start = self._first_state(guess or {})
+        model, steps = self._model, Steps(self._model.comm, checkpoint, progress)
+        start = self._first_guess(guess or {})
         with collective(model.comm):
             counts = check_counts(counts, (len(self.times), len(self.edges) - 1))
-            problems = frame_problems(counts[:, self._window], model.noise)
+            problems = frame_problems(counts[:, model.window], model.noise)
             _check_usable(problems, self.times)
-        journal, window = Journal(model.comm, checkpoint, progress), self._window
         with event("CLDObserve"), self._options:
-            if self._blind_below > 0:
-                window = model.find_window(counts, problems == "", self._blind_below)
+            frames = self._choose_channels(
+                Frames(self.times, counts, problems, model.window), steps.within("window")
+            )
             for number in range(_OUTLIER_ROUNDS):
-                attempt = self._attempt(
-                    counts, problems, window, start, journal.within(str(number))
-                )
-                outcome = Outcome(model, attempt, counts)
-                outliers = np.flatnonzero(problems == "")[outcome.residuals.outliers]
+                within = steps.within(str(number))
+                estimate = self._search(frames.pools, frames.channels, within)
+                state = State(model.comm, estimate.problem.meshes)
+                iterates = self._iterate(frames, estimate, state, start, within)
+                found, wild = history(self.V, model, frames, estimate, iterates, state)
+                outliers = np.flatnonzero(frames.usable)[wild]
                 if self._method == "plain" or not len(outliers):
                     break
-                problems = problems.copy()
-                problems[outliers] = "outlier"
-            history = outcome.history(self.V, self.shapes, self.times)
-        for message in history.warnings:
+                frames = replace(frames, problems=frames.problems.copy())
+                frames.problems[outliers] = "outlier"
+        if any(model.loose):
+            self._growths = [path.growth for path in estimate.paths]
+        self._options.warn_unread()
+        for message in found.warnings:
             warnings.warn(message, CldfemWarning, stacklevel=2)
-        return history
+        return found
 
-    def _attempt(
-        self, counts: Floats, problems: np.ndarray, window: slice, start: Floats, journal: Journal
-    ) -> Attempt:
-        model, layout, usable = self._model, self._layout, problems == ""
-        domain, rates = model.domain, None
-        pools = model.pool(counts, usable, window, finest=self._method == "plain")
+    def _search(self, pools: Pools, used: Flags, steps: Steps) -> Estimate:
+        frames = self._model.select(pools, used)
+        return Search(self._model, self._given, frames, self._descent, steps).run()
+
+    def _choose_channels(self, frames: Frames, steps: Steps) -> Frames:
+        def growths(used: Flags) -> Sequence[Growth]:
+            if not self._model.searches:
+                return self._given
+            return [path.growth for path in self._search(frames.pools, used, steps).paths]
+
+        used, speck = self._model.choose_channels(frames.pools, growths)
+        return replace(frames, channels=used, speck=speck)
+
+    def _iterate(
+        self,
+        frames: Frames,
+        estimate: Estimate,
+        state: State,
+        guess: Callable[[Meshes], Floats],
+        steps: Steps,
+    ) -> Iterates:
+        model, prefix, user = self._model, self._options.prefix, self._options.user
+        start, calibration = guess(estimate.problem.meshes), estimate.calibration
         if self._method == "plain":
-            blocks = iteration.cumulative_blocks(pools, domain, _spans(self.times, usable))
-            iterates = iteration.plain_sweeps(
-                self._stepper, layout, blocks, self._gain, start, self._sweeps, journal
+            growths, pools = self._given, model.select(frames.pools, frames.channels)
+            problem = model.least_squares(growths, pools, MOST_POOLS)
+            # The trapezoid rule's weights, summed in each pool.
+            before = np.append(0, np.cumsum(np.convolve(np.diff(pools.times), [0.5, 0.5])))
+            spans = np.diff(
+                before[np.append(0, np.rint(np.cumsum(problem.pools.frames))).astype(int)]
             )
-            return Attempt(problems, window, domain, iterates, None, None)
-        if self._fit_growth:
-            rates = fit_rates(pools, domain, partial(model.calibrate, pools), journal)
-            domain = domain.faster(rates.factors)
-        calibration = model.calibrate(pools, domain)
-        return Attempt(
-            problems, window, domain, self._fit(calibration, start, journal), calibration, rates
-        )
+            columns = pools.channels.indices
+            edges = self.edges[np.append(columns[pools.channels.indptr[:-1]], columns[-1] + 1)]
+            with Sweeps(self._stepper, state, steps, self._sweeps) as sweeps:
+                return sweeps.plain(
+                    problem, problem.blocks(estimate.paths), spans, edges, self._gain, start
+                )
 
-    def _fit(self, calibration: Calibration, start: Floats, journal: Journal) -> Iterates:
-        prefix, options = self._options.prefix, self._user_options
-        project = partial(nearest_nonnegative, self._layout, calibration.precision())
+        def project(
+            z: Floats, prefix: str, options: Mapping[str, Any]
+        ) -> tuple[Floats, list[float]]:
+            tell = lambda step: steps.tell("bounds", step, 2000)  # noqa: E731
+            return nearest_nonnegative(model.comm, calibration.hessian(), z, prefix, options, tell)
+
         if self._method == "batch":
-            state, residuals = project(calibration.pilot.state, prefix, options)
-            return Iterates([state], residuals, converged=True)
-        iterates = iteration.krylov_sweeps(
-            self.ksp, self._stepper, self._layout, calibration, start, self._sweeps, journal
-        )
-        last, _ = project(iterates.states[-1], f"{prefix}bounds_", tao_options(options))
+            z, residuals = project(calibration.fit.z, prefix, user)
+            return Iterates([z], residuals, converged=True)
+        # A Krylov method cannot go on from the products that version 0.1.0 kept.
+        with Sweeps(self._stepper, state, steps.within("krylov"), self._sweeps) as sweeps:
+            iterates = sweeps.krylov(self.ksp, estimate, start)
+        last, _ = project(iterates.states[-1], f"{prefix}bounds_", user.only("tao_"))
         return replace(iterates, states=[*np.maximum(iterates.states, 0)[:-1], last])
 
-    def _first_state(self, guess: Guess) -> Floats:
-        domain = self._model.domain
-        state = np.zeros(domain.size)
+    def _first_guess(self, guess: Guess) -> Callable[[Meshes], Floats]:
+        densities = {}
         for name, density in guess.items():
-            shape = index_of(self.shapes, name)
             if isinstance(density, fem.Function):
                 radius, values = spaces.tabulate(density)
                 density = partial(np.interp, xp=radius, fp=values, left=0.0, right=0.0)
+            densities[index_of(self.shapes, name)] = density
+
+        def on(meshes: Meshes) -> Floats:
+            z = np.zeros(meshes.size)
             with collective(self._model.comm):
-                state[domain.parts[shape]] = density(domain.nodes[shape].copy())
-                if not np.isfinite(state).all():
-                    raise InputError(f"the first guess for {name!r} is not finite")
-        return state
+                for shape, density in densities.items():
+                    z[meshes.parts[shape]] = density(np.concatenate(meshes.labels[2 * shape :][:2]))
+                    if not np.isfinite(z).all():
+                        raise InputError(
+                            f"the first guess for {self.shapes[shape].name!r} is not finite"
+                        )
+            return z
+
+        return on
 
 
-def _spans(times: Floats, usable: np.ndarray) -> Floats:
-    """Return the trapezoid rule's weight for each usable frame."""
-    spans, gaps = np.zeros(len(times)), np.diff(times[usable])
-    spans[usable] = (np.append(gaps, 0) + np.append(0, gaps)) / 2
-    return spans
+def _clock(times: Floats) -> Floats:
+    """Return the frames' times, thinned out if they are many, and even steps where they are few."""
+    even, step = np.linspace(times[0], times[-1], _CLOCK + 1), np.ptp(times) / _CLOCK
+    own = np.unique(np.append(times[:: len(times) // _CLOCK + 1], times[-1]))
+    after = np.clip(np.searchsorted(own, even), 1, len(own) - 1)
+    return np.union1d(own, even[np.minimum(own[after] - even, even - own[after - 1]) > 0.31 * step])
 
 
-def _check_method(method: str, fit_growth: bool, sweeps: int | None, gain: float | None) -> None:
+def _check_times(times: ArrayLike) -> Floats:
+    times = np.array(times, dtype=float)
+    if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) < 0).any():
+        raise InputError("the frames' times must be a list of finite numbers in ascending order")
+    if len(times) < 2 or times[0] == times[-1]:
+        raise InputError("a single frame cannot show growth: give frames at two or more times")
+    return times
+
+
+def _check_method(method: str, sweeps: int | None, gain: float | None) -> None:
     if method not in ("bfn", "batch", "plain"):
         raise InputError(f"method must be 'bfn', 'batch' or 'plain', not {method!r}")
     if sweeps is not None and not (isinstance(sweeps, Integral) and sweeps >= 1):
@@ -235,8 +299,6 @@ def _check_method(method: str, fit_growth: bool, sweeps: int | None, gain: float
         raise InputError("only the method 'plain' takes a gain; the others choose their own")
     if gain is not None and not 0 < gain < math.inf:
         raise InputError(f"the gain must be positive, not {gain}")
-    if fit_growth and method == "plain":
-        raise InputError("the method 'plain' cannot fit the growth rates")
 
 
 def _check_usable(problems: np.ndarray, times: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Whether a series of CLDs can tell the shapes apart, judged before any data are seen."""
+"""Whether a series of CLDs can tell the shapes apart, judged from the model alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,17 +6,16 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from mpi4py import MPI
 from scipy.linalg import block_diag
 
 from cldfem._types import Floats
+from cldfem.estimation.dense import inverse_root, posterior_factor
+from cldfem.estimation.penalty import roughness
 from cldfem.kernels import Spheroid
-from cldfem.observer.calibration import count_weights
-from cldfem.observer.domain import Domain, roughness
-from cldfem.observer.frames import Pools, pool_frames
-from cldfem.observer.normal import Factor, Normal
-from cldfem.observer.response import Response
-from cldfem.observer.shapes import Shape
+from cldfem.observer.characteristics import Growth
+from cldfem.observer.frames import Pools, merge_channels
+from cldfem.observer.shapes import Model
+from cldfem.observer.state import Meshes
 from cldfem.parallel import on_root
 
 _CHORDS = 10_000  # a frame, in the reference experiment
@@ -44,50 +43,52 @@ class Observability:
     twins: tuple[tuple[str, str], ...]
 
 
-def assess(
-    comm: MPI.Comm,
-    shapes: Sequence[Shape],
-    responses: Sequence[Response],
-    domain: Domain,
-    edges: Floats,
-) -> Observability:
+def assess(model: Model, growths: Sequence[Growth], times: Floats) -> Observability:
     """Judge a case by the paper's theorem and by a reference experiment. Collective."""
-    confusion = _confusion(comm, responses, domain, edges) if len(shapes) > 1 else 0.0
-    twins = find_twins(shapes, responses, domain)
-    return Observability(*_theorem(shapes, domain), confusion, twins)
+    confusion = _confusion(model, growths, times) if len(growths) > 1 else 0.0
+    return Observability(*_theorem(model, growths), confusion, find_twins(model, growths))
 
 
-def find_twins(
-    shapes: Sequence[Shape], responses: Sequence[Response], domain: Domain
-) -> tuple[tuple[str, str], ...]:
+def find_twins(model: Model, growths: Sequence[Growth]) -> tuple[tuple[str, str], ...]:
     """Return the pairs of shapes that no data could tell apart."""
+    courses = [np.append(g.distance, g.travel(model.bounds)) for g in growths]
     return tuple(
-        (shapes[i].name, shapes[j].name)
-        for i, j in lookalikes(responses, _SAME)
-        if _close(*domain.shifts[[i, j]])
+        (model.shapes[i].name, model.shapes[j].name)
+        for i, j in lookalikes(model, _SAME)
+        if _close(courses[i], courses[j])
     )
 
 
-def lookalikes(responses: Sequence[Response], tolerance: float) -> list[tuple[int, int]]:
+def lookalikes(model: Model, tolerance: float) -> list[tuple[int, int]]:
     """Return the pairs of shapes whose chords differ by less than a relative tolerance."""
-    pairs = combinations(range(len(responses)), 2)
-    return [(i, j) for i, j in pairs if _close(responses[i].below, responses[j].below, tolerance)]
+    sums = [response.rows.cumsum(axis=0) for response in model.responses]
+    return [
+        (i, j) for i, j in combinations(range(len(sums)), 2) if _close(sums[i], sums[j], tolerance)
+    ]
 
 
 def _close(first: Floats, second: Floats, tolerance: float = _SAME) -> bool:
     return bool(np.abs(first - second).max() <= tolerance * np.abs(first).max())
 
 
-def _theorem(shapes: Sequence[Shape], domain: Domain) -> tuple[bool, str]:
+def _theorem(model: Model, growths: Sequence[Growth]) -> tuple[bool, str]:
+    shapes = model.shapes
     kernels = [shape.kernel for shape in shapes if isinstance(shape.kernel, Spheroid)]
     etas = sorted(kernel.eta for kernel in kernels)
-    if len(kernels) < len(shapes):
-        return False, "it is about spheroids"
+    plain = all(
+        g.gamma == 0 and g.field is None and (np.diff(g.distance) > 0).all() for g in growths
+    )
+    if len(kernels) < len(shapes) or model.optics is not None:
+        return False, "it is about spheroids and an ideal probe"
     if len(shapes) > 2:
         return False, f"it is about two shapes, not {len(shapes)}"
+    if any(model.loose) or model.percent:
+        return False, "it needs known growth rates, and counts"
+    if not plain or model.residence is not None:
+        return False, "it needs positive growth, the same at all sizes, in a closed vessel"
     if len(shapes) == 2 and not etas[0] == 1 < etas[1]:
         return False, "it needs one sphere (eta = 1) and one prolate shape (eta > 1)"
-    if len(shapes) == 2 and not _close(*(domain.shifts / domain.shifts[:, -1:])):
+    if len(shapes) == 2 and not _close(*(g.distance / g.distance[-1] for g in growths)):
         return False, "it needs growth rates in a constant ratio"
     if any(kernel.sampling != "uniform" for kernel in kernels):
         return False, "it is proved for uniform sampling only"
@@ -96,41 +97,38 @@ def _theorem(shapes: Sequence[Shape], domain: Domain) -> tuple[bool, str]:
     return True, "spheres and prolate spheroids, with growth rates in a constant ratio"
 
 
-def _confusion(
-    comm: MPI.Comm, responses: Sequence[Response], domain: Domain, edges: Floats
-) -> float:
-    frames, channels = domain.shifts.shape[1], len(edges) - 1
+def _confusion(model: Model, growths: Sequence[Growth], times: Floats) -> float:
     # Level PSDs, with the same number of chords from each shape, set the scale and the noise.
-    level = np.array([response.below[-1] for response in responses])
-    totals = level.sum(axis=1)
-    if not (totals > 0).all():
+    level = np.array([response.rows.sum(axis=0) for response in model.responses])
+    if not (level.sum(axis=1) > 0).all():
         return 1.0
-    heights = _CHORDS / len(responses) / totals
-    counts = np.broadcast_to(heights @ level, (frames, channels))
-    runs = pool_frames(domain, np.ones(frames, dtype=bool))
-    pools = Pools(comm, responses, edges, slice(0, channels), counts, runs)
-    weights, _ = count_weights(pools.counts, 1.0)
-    blocks = [b.weighted(row) for b, row in zip(pools.blocks(domain), weights, strict=True)]
-    normal = Normal.of(comm, domain.size, blocks)
-    return on_root(comm, partial(_added_error, normal.matrix, domain, heights))
+    heights = _CHORDS / len(level) / level.sum(axis=1)
+    channels = merge_channels(model.edges, np.ones(level.shape[1], dtype=bool))
+    counts = np.tile(heights @ level + model.background, (len(times), 1))
+    problem = model.least_squares(growths, Pools.of(counts, times).on(channels))
+    problem.reweight(problem.target, 1.0, noise="counts")
+    paths = [problem.meshes.follow(*pair) for pair in enumerate(growths)]
+    information = problem.normal(problem.blocks(paths)).matrix
+    weights = np.concatenate([path.at(times[-1:]).weights()[0] for path in paths])
+    return on_root(model.comm, partial(_added_error, information, problem.meshes, weights, heights))
 
 
-def _added_error(information: Floats, domain: Domain, heights: Floats) -> float:
+def _added_error(information: Floats, meshes: Meshes, weights: Floats, heights: Floats) -> float:
     """Compare each shape's posterior variance with what it would be if the others were known."""
-    length = _FEATURE * (domain.bounds[1] - domain.bounds[0])
-    priors = []
-    for nodes, height in zip(domain.nodes, heights, strict=True):
+    length, priors = _FEATURE * float(np.ptp(meshes.seeds)), []
+    for nodes, height in zip(meshes.labels, np.repeat(heights, 2), strict=True):
         rows = roughness([nodes], length)
         priors.append((rows.T @ rows).toarray() * length**3 / (4 * height**2))
     precision = information + block_diag(*priors)
-    weights, joint = domain.last_weights(), _variance(precision.copy())
+    joint = _variance(precision)
     added = [
-        np.average(joint[part] - _variance(precision[part, part].copy()), weights=weights[part])
-        for part in domain.parts
+        (joint[part] - _variance(precision[part, part]))
+        @ weights[part]
+        / (weights[part].sum() or 1)
+        for part in meshes.parts
     ]
     return float(np.max(np.sqrt(np.maximum(added, 0)) / heights))
 
 
 def _variance(precision: Floats) -> Floats:
-    with Factor(precision) as factor:
-        return np.sum(factor.inverse_root**2, axis=1)
+    return np.asarray(np.sum(inverse_root(posterior_factor(precision)[0]) ** 2, axis=1))

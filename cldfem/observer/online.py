@@ -4,61 +4,69 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
 
 # isort: split
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cldfem._petsc import Options, Owner, check_alive, event
+from cldfem._petsc import Options, Owner, Scope, check_alive, event
 from cldfem._types import Floats
 from cldfem.errors import CldfemWarning, InputError
-from cldfem.estimation.window import select_channels
-from cldfem.observer import doubts
-from cldfem.observer.arguments import check_counts, check_settings, responses_of
-from cldfem.observer.bounded import nearest_nonnegative, tao_options
-from cldfem.observer.calibration import count_weights
-from cldfem.observer.frames import Block, frame_block, frame_problems, merge_channels
-from cldfem.observer.information import Information, first_domain, renewed
-from cldfem.observer.layout import Layout, bounds_of
-from cldfem.observer.shapes import Shape, check_shapes, index_of
+from cldfem.estimation.bounded import nearest_nonnegative
+from cldfem.estimation.dense import inverse_root, posterior_factor
+from cldfem.estimation.descent import Descent
+from cldfem.estimation.residuals import Residuals
+from cldfem.estimation.steps import Steps
+from cldfem.kernels import Optics
+from cldfem.observer import diagnostics
+from cldfem.observer.characteristics import Growth
+from cldfem.observer.fit import LeastSquares
+from cldfem.observer.frames import Pools, check_counts, frame_problems, merge_channels
+from cldfem.observer.history import Course, course
+from cldfem.observer.search import Estimate, Search
+from cldfem.observer.shapes import Model, Shape, index_of
+from cldfem.observer.state import State
 from cldfem.observer.sweep import Nudge, Stepper
-from cldfem.parallel import collective, on_root
-from cldfem.probe.operator import check_edges
+from cldfem.parallel import collective
 from cldfem.psd import spaces
 
-_TUNING_PERIOD = 8  # frames between two choices of the penalty, after the first few
+_FIRST_FITS, _PERIOD = 4, 8  # frames that are each fitted, and from one later fit to the next
+_POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
+# Frames are forgotten after growth by this many radius ranges, or this many residence times.
+_MEMORY, _RESIDENCES = 1.5, 5.0
+_MOST_FREEDOM = 28.0  # of one G(t), beyond which the oldest frames are forgotten as well
 
 
 class ForwardObserver(Owner):
     """Follows several shapes through a batch, one frame at a time.
 
     A frame is one implicit Euler step of dz/ds = -P^-1 H' W (H z - y), where P sums what the
-    earlier frames and a smoothing term say of the state. Time and memory for a frame stay the
-    same however long the batch runs. Construction and every method are collective on the mesh's
-    communicator, and all ranks pass the same arguments.
+    earlier frames and a smoothing term say of the state. Every few frames, the growth, the state
+    and P are fitted anew to a bounded number of pools of the earlier frames. So time and memory
+    for a frame stay the same however long the batch runs. Construction and every method are
+    collective on the mesh's communicator, and all ranks pass the same arguments.
 
     Args:
         V: The space for the PSDs. Its mesh gives the radius range.
         shapes: The shapes. A growth rate is only asked for between the last frame and the new
             one, so it may be a function that reads the state of the user's model.
         edges: The m + 1 edges of the chord channels.
-        noise: ``"counts"``, with a variance in proportion to the mean, or ``"gaussian"``.
-        chords: Fit only the channels between these two chord lengths.
-        cells: The cells of the state on the radius range, for each shape.
-        petsc_options: Options for the TS, and for the TAO that keeps the PSDs non-negative.
+        noise: As for ``BackAndForthNudging``; likewise the arguments up to ``optics``.
+        petsc_options: Options for the TS, the TAO that keeps the PSDs non-negative, and the SNES
+            of the search for growth.
         petsc_options_prefix: The prefix under which the solvers read PETSc's database.
 
     Attributes:
         ts: The ``PETSc.TS`` that advances the observer.
         time: The time of the last frame; None before the first.
-        expected_error: The relative L2 error to expect of the PSDs if the growth rates are exact.
+        expected_error: The relative L2 error to expect of the PSDs. It takes what is given of the
+            growth as exact.
+        used: The channels that are fitted.
     """
 
     def __init__(
@@ -68,35 +76,47 @@ class ForwardObserver(Owner):
         edges: ArrayLike,
         *,
         noise: str = "counts",
-        chords: tuple[float, float] | None = None,
+        chords: tuple[float, float] | str | None = None,
+        blind_below: float | None = None,
         cells: int = 100,
+        fit_growth: bool = False,
+        residence_time: float | None = None,
+        percent: bool = False,
+        background: ArrayLike | None = None,
+        optics: Optics | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cldfem_observer_",
     ) -> None:
-        self._comm: MPI.Comm = V.mesh.comm
-        bounds = bounds_of(V)
-        with collective(self._comm):
-            self.V, self.shapes, self.edges = V, tuple(shapes), check_edges(edges)
-            check_settings(self.shapes, noise, cells)
-            self._window = select_channels(self.edges, chords)
-        self._noise = noise
-        self._merge = merge_channels(self.edges, self._window)[1]
-        responses = responses_of(self._comm, self.shapes, bounds, self.edges, cells)
-        self._responses = [response.combined(self._merge) for response in responses]
-        self._domain = first_domain(bounds, len(self.shapes), cells)
-        self._layout = Layout(self._comm, self._domain.nodes)
-        self._state = self._own(self._layout.vector())
-        self._information = Information(self._domain.size)  # filled on rank 0 only
+        self._model = model = Model(
+            V,
+            shapes,
+            edges,
+            noise=noise,
+            cells=cells,
+            chords=chords,
+            blind_below=blind_below,
+            fit_growth=fit_growth,
+            residence_time=residence_time,
+            percent=percent,
+            background=background,
+            optics=optics,
+        )
+        self.V, self.shapes, self.edges, self.used = V, model.shapes, model.edges, model.window
         prefix = petsc_options_prefix
         self._options = Options(prefix, {}, petsc_options)
+        self._descent = Descent(f"{prefix}growth_", self._options.user.only("snes_"))
         with self._options:
-            self._stepper = self._own(Stepper(self._layout, prefix, prefix))
+            self._stepper = self._own(Stepper(model.comm, prefix, prefix))
         self.ts: PETSc.TS = self._stepper.ts
         self.time: float | None = None
         self.expected_error = math.inf
-        self._shown: Floats | None = None
-        self._tao_options = tao_options(petsc_options)
-        self._frames, self._tuned, self._ambiguous = 0, False, False
+        self._given: list[Growth] = []
+        self._frames = Pools.of(np.empty((0, len(self.used))), np.empty(0))
+        self._estimate: Estimate | None = None
+        self._latest: Course | None = None
+        self._count = self._fitted = self._surveyed = 0  # usable frames: now, and at those times
+        self._found: list[str] = []
+        self._rival = False
 
     def update(self, time: float, counts: ArrayLike) -> str:
         """Let the crystals grow until ``time``, and correct them by that frame's counts.
@@ -105,85 +125,190 @@ class ForwardObserver(Owner):
 
         Returns:
             "ok", or the doubts about the estimate joined by ";": "empty", "bad_frame",
-            "uncertain" for an expected error above 10%, or "ambiguous" while the frames cannot
-            tell the shapes apart.
+            "uncertain" for an expected error above 10%, "ambiguous" while the frames cannot tell
+            the shapes apart, "growth_uncertain", "poor_fit", "speck" or "relative".
+        """
+        with collective(self._model.comm):
+            counts = check_counts(counts, self.used.shape)
+        return self.catch_up([time], counts[None])[0]
+
+    def catch_up(self, times: ArrayLike, counts: ArrayLike) -> list[str]:
+        """Take several frames at the cost of one fit, and return the status of each."""
+        check_alive(self)
+        model, times = self._model, np.array(times, dtype=float)
+        with collective(model.comm):
+            counts = check_counts(counts, (len(times), len(self.used)))
+            given = self._record(times)
+        self._given, self._times, self.time, self._latest = given, times, float(times[-1]), None
+        problems = frame_problems(counts[:, model.window], model.noise)
+        new = Pools.of(counts[problems == ""], times[problems == ""])
+        self._frames, self._count = self._frames.then(new), self._count + len(new)
+        with event("CLDUpdate"), self._options:
+            if self._is_due(len(new)):
+                self._refit()
+            elif self._estimate is not None:
+                parameters = self._estimate.parameters.updated(self._ahead(self._end))
+                self._estimate = replace(self._estimate, parameters=parameters)
+                if len(new):
+                    self._nudge(self._estimate, new)
+        for time in times[problems == "bad_frame"]:
+            message = f"the frame at time {time:g} holds missing or negative counts; it is left out"
+            warnings.warn(message, CldfemWarning, stacklevel=3)
+        ambiguous, self.expected_error = False, math.inf
+        if self._estimate is not None:
+            found = diagnostics.expected_error(self._estimate, self._z, self._variance, self.time)
+            ambiguous, self.expected_error = found
+        split = diagnostics.about_split((), ambiguous or self._rival, self.expected_error)
+        doubts = [*(found.status for found in split), *self._found]
+        return [";".join(filter(None, dict.fromkeys([own, *doubts]))) or "ok" for own in problems]
+
+    def latest(self) -> Course | None:
+        """Return the PSDs, sizes and rates at the frames of the last call, as a history has them.
+
+        It is None while no frame shows crystals.
         """
         check_alive(self)
-        with collective(self._comm):
-            counts = check_counts(counts, (len(self.edges) - 1,))
-            grown = self._growth_until(time)
-        with event("CLDUpdate"), self._options:
-            self._grow(grown)
-            self.time, self._shown = float(time), None
-            problem = frame_problems(counts[None, self._window], self._noise)[0]
-            if not problem:
-                self._correct(*self._equations(self._merge @ counts))
-        if problem == "bad_frame":
-            message = f"the frame at time {time:g} holds missing or negative counts; it is left out"
-            warnings.warn(message, CldfemWarning, stacklevel=2)
-        found = [d.status for d in doubts.about_split((), self._ambiguous, self.expected_error)]
-        return ";".join(filter(None, [problem, *found])) or "ok"
+        if self._latest is None and self._estimate is not None:
+            # What is shown is not negative, but the observer itself stays linear.
+            solver = f"{self._options.prefix}bounds_", self._options.user.only("tao_")
+            z, _ = nearest_nonnegative(self._model.comm, self._hessian, self._z, *solver)
+            self._latest = course(self.V, self._model, self._estimate, z, self._times, self.used)
+            if self._count > _PERIOD:  # by now, every solver has run
+                self._options.warn_unread()
+        return self._latest
+
+    def fitted(self) -> Floats:
+        """Return the model's counts at the frames of the last call."""
+        if self._estimate is None:
+            return np.tile(self._model.background, (len(self._times), 1))
+        counts = self._estimate.counts(self._model, self._z, self._times, self.used)[1]
+        return np.maximum(counts, 0) + self._model.background
 
     def psd(self, name: str) -> fem.Function:
         """Return a new function in ``V``: one shape's number density at the last frame."""
-        check_alive(self)
-        if self._shown is None:
-            self._shown = self._nonnegative()
-        shape, radius = index_of(self.shapes, name), spaces.dof_radii(self.V)
-        values = self._domain.density(self._shown, shape, 0, radius)
-        return spaces.function_from(self.V, values, name)
+        index_of(self.shapes, name)
+        latest, nothing = self.latest(), np.zeros(spaces.owned_size(self.V))
+        return spaces.function_from(self.V, nothing, name) if latest is None else latest.psd(name)
 
-    def _nonnegative(self) -> Floats:
-        """Return the state as it is shown. The observer itself stays linear."""
-        state = self._layout.gather(self._state)
-        if not self._tuned:
-            return np.maximum(state, 0)
-        precision = on_root(self._comm, self._information.precision)
-        prefix = f"{self._options.prefix}bounds_"
-        return nearest_nonnegative(self._layout, precision, state, prefix, self._tao_options)[0]
+    def _record(self, times: Floats) -> list[Growth]:
+        """Return the record of the given growth, continued through these times."""
+        given, before = self._given, self.time
+        for time in times.tolist():
+            before = time if before is None else before
+            if not (math.isfinite(time) and time >= before):
+                raise InputError(
+                    f"frames must come in order of time, and {time:g} follows {before:g}"
+                )
+            clock = np.unique(np.linspace(before, time, 5))
+            new = [Growth.of(shape, clock, self._model.bounds) for shape in self.shapes]
+            given, before = (
+                [a.then(b) for a, b in zip(given, new, strict=True)] if given else new,
+                time,
+            )
+        if len(clock := given[0].clock) > 2 * _TICKS:
+            even = np.searchsorted(clock, np.linspace(clock[0], clock[-1], _TICKS))
+            given = [growth.on(np.union1d(clock[even], clock[-_TICKS // 4 :])) for growth in given]
+        return given
 
-    def _growth_until(self, time: float) -> Floats:
-        before = time if self.time is None else self.time
-        if not (math.isfinite(time) and time >= before):
-            raise InputError(f"frames must come in order of time, and {time:g} follows {before:g}")
-        check_shapes(self.shapes, [time])
-        return np.array([shape.growth.distance(before, [time]) for shape in self.shapes])
+    def _ahead(self, end: float) -> list[Growth]:
+        """Return the given growth, continued at its last rate to the end of the time meshes."""
+        clock = self._given[0].clock
+        clock = np.union1d(clock, np.linspace(clock[-1], end, 2 * _PERIOD))
+        return [growth.on(clock) for growth in self._given]
 
-    def _grow(self, distances: Floats) -> None:
-        domain = replace(self._domain, shifts=self._domain.shifts + distances)
-        span = domain.bounds[1] - domain.bounds[0]
-        for shape in range(len(self.shapes)):
-            turns = int(domain.shifts[shape, 0] // span)
-            # After two turns nothing is left of what was known.
-            domain.shifts[shape] -= max(turns - 2, 0) * span
-            for _ in range(min(turns, 2)):
-                nuclei, seeds = domain.pieces[2 * shape : 2 * shape + 2]
-                on_root(self._comm, partial(self._information.forget, nuclei, seeds))
-                state = self._layout.gather(self._state)
-                state[seeds], state[nuclei] = state[nuclei].copy(), 0.0
-                self._state.array[:] = state[self._layout.owned]
-                domain, self._tuned = renewed(domain, shape), False
-        self._domain = domain
+    def _is_due(self, new: int) -> bool:
+        if self._estimate is None or self._times[-1] > self._end or new > 1:
+            return len(self._frames) > 0
+        # An unknown rate is only extrapolated between two fits.
+        period = _PERIOD // 2 if any(self._model.loose) else _PERIOD
+        early = self._count <= _FIRST_FITS
+        return new > 0 and (early or self._count // period > self._fitted // period)
 
-    def _equations(self, counts: Floats) -> tuple[Block, float]:
-        """Return a frame's weighted equations, and how many of them carry noise."""
-        block = frame_block(self._responses, self._domain, np.array([0]), counts)
-        if self._noise == "gaussian":
-            return block.weighted(1 / np.diff(self._merge.indptr)), len(counts)
-        # Neighbours stand in for the mean; a count's own value would favour low outcomes.
-        mean = gaussian_filter1d(counts, 2.0, mode="nearest")
-        weights, count = count_weights(mean, 0.01 * float(counts.mean()))
-        return block.weighted(weights), count
+    def _forget(self) -> None:
+        """Drop the frames that say nothing of the crystals present, and pool the others."""
+        model, frames, now = self._model, self._frames, self._times[-1]
+        oldest, growths = now - _RESIDENCES * (model.residence or math.inf), self._given
+        if self._estimate is not None:
+            growths = self._estimate.parameters.updated(growths).growths(self._estimate.theta)
+            if self._estimate.freedom > _MOST_FREEDOM:
+                oldest = max(oldest, frames.middle[len(frames) // 4])
+        for growth in growths:
+            travel = growth.travel(model.bounds)
+            since = np.interp(now, growth.clock, travel) - travel
+            oldest = growth.clock[since > _MEMORY * (model.bounds[1] - model.bounds[0])].max(
+                initial=oldest
+            )
+        first = int(np.searchsorted(frames.middle, min(oldest, self._times[0])))
+        self._frames = frames = frames.part(slice(first, len(frames)))
+        if len(frames) > 3 * _POOLS // 2:
+            elapsed = (frames.middle - frames.middle[0]) / (np.ptp(frames.middle) or 1.0)
+            self._frames = frames.joined(_POOLS, elapsed, 4)
+        if first:
+            start, clock = frames.times.min(initial=self._times[0]), self._given[0].clock
+            self._given = [
+                growth.on(np.append(start, clock[clock > start])) for growth in self._given
+            ]
 
-    def _correct(self, block: Block, count: float) -> None:
-        comm, information, owned = self._comm, self._information, self._layout.owned
-        self._frames += 1
-        step = self._tuned and self._frames > _TUNING_PERIOD // 2 and self._frames % _TUNING_PERIOD
-        if step:
-            gain = on_root(comm, partial(information.gain, block))
-            self._stepper.advance(self._state, [Nudge(block, self._layout, gain[owned])])
-        on_root(comm, partial(information.add, block, count))
-        if not step and on_root(comm, lambda: information.has_signal):
-            tuned = on_root(comm, partial(information.tune, self._domain))
-            state, self._ambiguous, self.expected_error = tuned
-            self._state.array[:], self._tuned = state[owned], True
+    def _refit(self) -> None:
+        self._forget()
+        model, frames, last, now = self._model, self._frames, self._estimate, self._times[-1]
+        self._estimate, self._fitted, self._found = None, self._count, []
+        reach = sum(response.rows.sum(axis=0) for response in model.responses) * model.window
+        if not (frames.counts - np.outer(frames.frames, model.background)).sum(axis=0) @ reach > 0:
+            return
+        interval = np.ptp(frames.times) / max(float(frames.frames.sum()) - 1, 1)
+        self._end = now + ((_PERIOD // 2 if any(model.loose) else _PERIOD) + 1) * (interval or 1.0)
+        given, start = (
+            self._ahead(self._end),
+            None if last is None else (last.parameters, last.theta),
+        )
+        speck = False
+        if last is not None:
+            growths = [
+                g.on(given[0].clock) for g in last.parameters.updated(given).growths(last.theta)
+            ]
+            self.used, speck = model.choose_channels(frames, lambda _: growths)
+        survey = self._count >= 1.5 * self._surveyed or self._count >= self._surveyed + 8 * _PERIOD
+        pools = model.select(frames, self.used)
+        search = Search(model, given, pools, self._descent, Steps(model.comm), ongoing=True)
+        self._estimate = estimate = search.run(start, survey=survey)
+        if survey:
+            self._surveyed, self._rival = self._count, estimate.rival is not None
+        fit, problem = estimate.calibration.fit, estimate.problem
+        self._z, self._variance, self._hessian = fit.z, fit.variance, estimate.calibration.hessian()
+        self._state = State(model.comm, problem.meshes)
+        times = np.linspace(given[0].clock[0], now, 24)
+        present = ~diagnostics.traces(estimate.counts(model, fit.z, times, self.used)[0])
+        doubts = diagnostics.about_growth(model, replace(estimate, rival=None), times, present)
+        self._found = [
+            d.status for d in doubts if np.broadcast_to(d.where, present.shape)[:, -1].any()
+        ]
+        fitted = problem.fitted(estimate.blocks, fit.z) + problem.pools.counts - problem.target
+        poor = Residuals.of(problem.pools.counts, fitted, model.noise).poor
+        self._found += ["poor_fit"] * bool(poor) + ["speck"] * speck + ["relative"] * model.percent
+
+    def _nudge(self, estimate: Estimate, frame: Pools) -> None:
+        """Take in one frame exactly, by one step with the gain P^-1 H'."""
+        model, state, level = self._model, self._state, estimate.calibration.fit.level
+        frame = frame.on(merge_channels(self.edges, self.used))
+        parts = MPI.COMM_SELF, model.responses, estimate.problem.meshes
+        problem = LeastSquares(*parts, frame, model.noise, model.background)
+        blocks = problem.blocks(estimate.paths)
+        fitted = problem.fitted(blocks, self._z)
+        if model.percent:
+            problem.target = frame.counts * (fitted.sum() / (frame.counts.sum() or 1.0))
+        # The measured counts keep a frame that the model did not foresee from weighing too much.
+        problem.reweight(np.maximum(fitted, problem.target / 2), level)
+        ((block, (operator,), (target,)),) = problem.equations(blocks)
+        transpose = np.zeros((len(self._z), len(target)))
+        transpose[block.columns] = operator.T
+        spread = inverse_root(posterior_factor(self._hessian)[0])
+        gain = spread @ (spread.T @ transpose)
+        with Scope() as scope:
+            nudge = scope.own(Nudge(state, transpose[state.owned], gain[state.owned], target))
+            vector = scope.own(state.vector(self._z))
+            self._stepper.advance(vector, [nudge])
+            self._z = state.gather(vector)
+        self._hessian = self._hessian + transpose @ transpose.T
+        learnt = gain @ inverse_root(posterior_factor(np.eye(len(target)) + transpose.T @ gain)[0])
+        self._variance = level * (np.sum(spread**2, axis=1) - np.sum(learnt**2, axis=1))

@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from cldfem.cli.flags import inputs, model, positive_float, positive_int
+from cldfem.cli.flags import background, follow, inputs, model, positive_float, positive_int
 from cldfem.errors import InputError
 
-HELP = "several shapes: each shape's PSD at every frame of a batch"
+HELP = "several shapes: each shape's PSD, nucleation and growth through a batch"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="CASE.toml",
-        help="the radius range, and each shape's eta and growth rate",
+        help="the radius range, and each shape's habit and what is known of its growth",
     )
-    add("--fit-growth", action="store_true", help="fit one factor on each shape's growth rate")
+    add("--fit-growth", action="store_true", help="fit one factor on each rate that is given")
+    add(
+        "--percent",
+        action="store_true",
+        help="fit only the form of each CLD, as when the probe's settings changed on the way",
+    )
     model.add_misfit(add)
     add(
         "--cells",
@@ -39,6 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sweeps", type=positive_int, metavar="N", help="at most N forward-and-back sweeps")
     add("--plain", action="store_true", help="the paper's iteration, for data without noise")
     add("--gain", type=positive_float, metavar="MU", help="the gain of --plain")
+    background.add_arguments(parser)
+    model.add_probe(parser)
+    follow.add_arguments(parser)
     parser.add_argument("--paraview", action="store_true", help="also write the PSDs to psd.vtr")
 
 

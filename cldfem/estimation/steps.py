@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
 from mpi4py import MPI
 
 from cldfem._types import Floats
@@ -21,7 +22,7 @@ class Store(Protocol):
 
 
 @dataclass(frozen=True)
-class Journal:
+class Steps:
     """Runs the numbered steps of an iteration, or replays those that are on record.
 
     A step's outcome is an array in an order that does not depend on the ranks. The solvers are
@@ -33,17 +34,28 @@ class Journal:
     progress: Callable[[int, int, str], None] | None = None
     prefix: str = ""
 
-    def within(self, name: str) -> "Journal":
-        """Return a journal whose steps are kept apart from these."""
+    def within(self, name: str) -> "Steps":
+        """Return steps that are kept apart from these."""
         return replace(self, prefix=f"{self.prefix}{name}-")
 
-    def step(self, what: str, number: int, limit: int, compute: Callable[[], Floats]) -> Floats:
-        """Return the outcome of step ``number``, of at most ``limit``. Collective."""
+    def tell(self, what: str, number: int, limit: int) -> None:
+        """Report a step that is not kept."""
+        if self.progress is not None:
+            self.progress(number, limit, what)
+
+    def step(
+        self, what: str, number: int, limit: int, compute: Callable[[], Floats], size: int = 0
+    ) -> Floats:
+        """Return the outcome of step ``number``, of at most ``limit``. Collective.
+
+        If ``size`` is given, a record of another size is of another discretisation, and replaced.
+        """
         store, name = self.store, f"{self.prefix}{what}-{number}"
         saved = None if store is None else on_root(self.comm, lambda: store.load(name))
+        if saved is not None and size not in (0, np.size(saved["outcome"])):
+            saved = None
         outcome = compute() if saved is None else saved["outcome"]
         if store is not None and saved is None:
             on_root(self.comm, lambda: store.save(name, {"outcome": outcome}))
-        if self.progress is not None:
-            self.progress(number, limit, what)
+        self.tell(what, number, limit)
         return outcome

@@ -1,0 +1,332 @@
+"""The search for what is unknown of the growth, and the direct fit at the growth that it finds.
+
+The misfit has local minima, so a rough model is descended from several starts, which the ranks
+share out. The best end is refined on the whole model, with the ranks sharing out the pools.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from mpi4py import MPI
+
+from cldfem._petsc import event
+from cldfem._types import Flags, Floats
+from cldfem.estimation.descent import Descent, newton_gain
+from cldfem.estimation.evidence import LinearFit, Normal
+from cldfem.estimation.steps import Steps
+from cldfem.observer.characteristics import Characteristics, Growth
+from cldfem.observer.fit import Block, Calibration, LeastSquares, fit_even, fit_shaped
+from cldfem.observer.frames import Pools, Transport, in_runs
+from cldfem.observer.growth import Parameters, Profile, operators
+from cldfem.observer.shapes import Model
+from cldfem.observer.state import Meshes
+from cldfem.parallel import collective, gather_rows, share
+
+_ROUGH_POOLS, _ROUGH_CHANNELS, _ROUGH_CELLS, _ROUGH_COEFFICIENTS = 20, 32, 40, 14
+_CONSTANT_RATES = (-0.3, 0.05, 0.15, 0.35, 0.8)  # of the radius range in one batch
+_MOST_RANKED, _WAVES, _ROUGH_ROUNDS = 64, (4, 2, 2, 2), 6
+_FEWEST_COEFFICIENTS, _MOST_COEFFICIENTS, _MOST_ROUNDS = 22, 88, 8
+# Differences of -2 log evidence: within which a rough end is refined too, and then is a rival.
+_CLOSE, _ALIKE = 40.0, 12.0
+_YOUNG = 3  # cells past r_min, within which the frames have hardly seen a crystal
+
+Start = tuple[Parameters, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The growth, and the least-squares problem for the state at that growth.
+
+    Attributes:
+        spread: Changes of theta, one a row, whose squares sum to its covariance.
+        sensitivity: The derivative of the direct fit by theta.
+        score: -2 log of the evidence, up to a constant.
+        freedom: The most degrees of freedom that the data determine of one spline.
+        settled: Whether the search ended at a minimum.
+        rival: Another growth that fits about as well, if one was found.
+    """
+
+    problem: LeastSquares
+    parameters: Parameters
+    theta: Floats
+    blocks: list[Block]
+    calibration: Calibration
+    spread: Floats
+    sensitivity: Floats
+    score: float = 0.0
+    freedom: float = 0.0
+    settled: bool = True
+    rival: Start | None = None
+
+    @cached_property
+    def paths(self) -> list[Characteristics]:
+        """Each shape's characteristics."""
+        growths = self.parameters.growths(self.theta)
+        return [self.problem.meshes.follow(*pair) for pair in enumerate(growths)]
+
+    def counts(self, model: Model, z: Floats, times: Floats, used: Flags) -> tuple[Floats, Floats]:
+        """Return each shape's chords in some channels, and the counts, by time. Collective."""
+        mine = times[share(len(times), model.comm)]
+        rows = np.zeros((len(mine), len(self.paths) + len(used)))
+        with event("CLDCounts"):
+            for run, shape in itertools.product(in_runs(len(mine)), range(len(self.paths))):
+                if size := len(mine[run]):
+                    moved, part = self.paths[shape].at(mine[run]), self.problem.meshes.parts[shape]
+                    transport = Transport(
+                        model.responses[shape], moved, np.arange(size), np.ones(size)
+                    )
+                    counts = transport.counts(z[part])
+                    rows[run, shape] = counts @ used
+                    rows[run, len(self.paths) :] += counts
+            chords, counts = np.hsplit(gather_rows(model.comm, rows), [len(self.paths)])
+        return chords.T, counts
+
+    def rate(self, shape: int, times: Floats) -> Floats:
+        """Return one shape's G(t)."""
+        return self.parameters.rate(shape, self.theta, times)
+
+    def gamma_error(self, shape: int) -> float:
+        """Return the standard error of one shape's gamma; NaN if it is given."""
+        if self.parameters.shapes[shape].gamma != "fit":
+            return math.nan
+        error = np.linalg.norm(self.spread[:, self.parameters.parts[shape].stop - 1])
+        return float(error * (self.paths[shape].growth.gamma + 1 / self.problem.meshes.bounds[1]))
+
+    def rate_error(self, shape: int, times: Floats) -> Floats:
+        """Return the standard error of one shape's G(t)."""
+        rate, small = partial(self.parameters.rate, shape, times=times), 1e-3
+        if shape not in self.parameters.splines:
+            return np.abs(rate(self.theta)) * self.factor_error(shape)
+        others = np.array([rate(self.theta + small * change) for change in self.spread])
+        return np.asarray(np.linalg.norm(others - rate(self.theta), axis=0) / small)
+
+    def factor_error(self, shape: int) -> float:
+        """Return the relative standard error of the factor on a given rate; NaN if it has none."""
+        if not self.parameters.has_factor(shape):
+            return math.nan
+        return float(np.linalg.norm(self.spread[:, self.parameters.parts[shape].start]))
+
+
+class Search:
+    """Fits a model to frames. Every method is collective.
+
+    Args:
+        model: The model.
+        given: What is given of the growth.
+        frames: The frames, or pools of them.
+        descent: The solver.
+        steps: Keeps the finished steps.
+        ongoing: Whether the batch goes on, so that the youngest crystals are yet to be seen.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        given: Sequence[Growth],
+        frames: Pools,
+        descent: Descent,
+        steps: Steps,
+        ongoing: bool = False,
+    ) -> None:
+        self._model, self._given, self._frames = model, given, frames
+        self._descent, self._steps, self._ongoing = descent, steps, ongoing
+
+    def run(self, start: Start | None = None, *, survey: bool = True) -> Estimate:
+        """Return the best fit; without ``survey``, the one that ``start`` leads to."""
+        if not (survey and any(self._model.loose) and np.ptp(self._frames.middle) > 0):
+            return self._refine(start, self._steps.within("best"))
+        with event("CLDGrowth"):
+            ends = self._survey(start)
+        fits = [self._refine(end, self._steps.within(f"end{k}")) for k, end in enumerate(ends)]
+        best, *others = sorted(fits, key=lambda fit: fit.score)
+        if others and others[0].score < best.score + _ALIKE:
+            return replace(best, rival=(others[0].parameters, others[0].theta))
+        return best
+
+    def _parameters(self, size: int, pools: Pools) -> Parameters:
+        model = self._model
+        scaled = pools.middle if model.percent else None
+        return Parameters(model.shapes, self._given, model.bounds, model.fit_growth, size, scaled)
+
+    def _survey(self, known: Start | None) -> list[Start]:
+        """Return the best end on the rough model, and another minimum if one comes close."""
+        model, frames = self._model, self._frames
+        elapsed = (frames.middle - frames.middle[0]) / np.ptp(frames.middle)
+        pools = frames.joined(_ROUGH_POOLS, elapsed, 1).coarser(_ROUGH_CHANNELS)
+        parameters, cells = (
+            self._parameters(_ROUGH_COEFFICIENTS, pools),
+            min(model.cells, _ROUGH_CELLS),
+        )
+        growths = parameters.growths(parameters.constant(0.3))
+        meshes = Meshes.create(growths, model.bounds, cells, model.residence, model.loose)
+        responses = [r.coarser(max(len(r.rows) // (3 * cells), 1)) for r in model.responses]
+        problem = LeastSquares(
+            MPI.COMM_SELF, responses, meshes, pools, model.noise, model.background
+        )
+        queue = list(self._steps.step("ranking", 1, 1, partial(self._rank, problem, parameters)))
+        queue = queue if known is None else [parameters.like(*known), *queue]
+        size, ends, tried = parameters.size, np.empty((0, (parameters.size + 1) ** 2)), None
+        for number, count in enumerate(_WAVES, 1):
+            starts, queue = queue[:count], queue[count:]
+            wave = partial(self._wave, problem, parameters, starts)
+            ends = np.vstack([ends, self._steps.step("survey", number, len(_WAVES), wave)])
+            ends = ends[np.argsort(ends[:, 0], kind="stable")]
+            behind, thetas = ends[:, 0] - ends[0, 0], ends[:, 1 : size + 1]
+            away, hessian = thetas - thetas[0], ends[0, -size * size :].reshape(size, size)
+            # In the best end's own basin, the distance from it is about what the score is behind.
+            apart = np.sum(away @ hessian * away, axis=1) > 100 + 4 * behind
+            confirmed = np.sum(behind < _CLOSE) > 1
+            # A false minimum often gives each shape the growth of another.
+            swaps = (
+                parameters.swapped(thetas[0])
+                if tried is None or ends[0, 0] < tried - _CLOSE
+                else []
+            )
+            swaps = [
+                s
+                for s in swaps
+                if np.abs(thetas - s).mean(axis=1).min() > 0.3 * np.abs(thetas[0] - s).mean()
+            ]
+            tried, queue = ends[0, 0], swaps + queue
+            if not queue or (confirmed and not swaps):
+                break
+        rivals = np.flatnonzero(apart & (behind < _CLOSE))[:1]
+        return [(parameters, thetas[k]) for k in [0, *rivals]]
+
+    def _rank(self, problem: LeastSquares, parameters: Parameters) -> Floats:
+        """Return constant rates as starts, the best first."""
+        rates = np.array(list(itertools.product(_CONSTANT_RATES, repeat=len(parameters.splines))))
+        rates = np.random.default_rng(0).permutation(rates)[:_MOST_RANKED]
+        starts, comm = np.array([parameters.constant(row) for row in rates]), self._model.comm
+        with collective(comm):
+            normal = problem.normal(operators(problem, parameters, parameters.constant(0.2)))
+            even = fit_even(normal, problem.first_penalty(normal), 3)
+            profile = Profile(problem, parameters, even.penalty, even.level)
+            values = [profile(theta) for theta in starts[share(len(starts), comm)]]
+        return starts[np.argsort(np.concatenate(comm.allgather(values)), kind="stable")]
+
+    def _wave(self, problem: LeastSquares, parameters: Parameters, starts: list[Floats]) -> Floats:
+        comm = self._model.comm
+        with collective(comm):
+            mine = range(comm.rank, len(starts), comm.size)
+            ends = {k: self._descend_roughly(problem, parameters, starts[k]) for k in mine}
+        ends = {k: end for part in comm.allgather(ends) for k, end in part.items()}
+        return np.array([ends[k] for k in range(len(starts))])
+
+    def _descend_roughly(
+        self, problem: LeastSquares, parameters: Parameters, theta: Floats
+    ) -> Floats:
+        """Return the score where a descent ends, theta there, its gradient and its Hessian.
+
+        While the growth is far off, the misfit passes for noise, which makes both penalties stiff
+        and the basin wide. Each round loosens them.
+        """
+        prior, penalty, levels = parameters.prior(), None, [math.inf]
+        for number in range(_ROUGH_ROUNDS + 1):
+            blocks = operators(problem, parameters, theta)
+            normal = problem.normal(blocks)
+            fit = fit_even(
+                normal, penalty or problem.first_penalty(normal), 3 if penalty is None else 2
+            )
+            penalty = fit.penalty
+            if number >= 2:
+                fit = fit_shaped(normal, fit, problem.meshes, passes=2)[0]
+            profile = Profile(problem, parameters, fit.penalty, fit.level).start(
+                theta, blocks, normal
+            )
+            slope, curvature = profile.derivatives(theta)
+            growth = parameters.likeliest(prior, theta, slope, curvature)
+            prior = growth.penalty if number else prior
+            levels.append(fit.level)
+            done = number >= 2 and newton_gain(profile, prior, theta) < 10
+            if done or number == _ROUGH_ROUNDS or (number > 2 and levels[-1] > 0.9 * levels[-2]):
+                break
+            theta = self._descent.solve(MPI.COMM_SELF, profile, prior, theta, 5.0, 5)
+        score = _score(normal, fit, growth, theta)
+        return np.concatenate([[score], theta, slope, prior.added_to(curvature).ravel()])
+
+    def _refine(self, start: Start | None, steps: Steps) -> Estimate:
+        """Descend on the whole model, with splines as large as the data ask for."""
+        model, size = self._model, _FEWEST_COEFFICIENTS
+        while True:
+            parameters = self._parameters(size, self._frames)
+            theta = parameters.constant(0.01) if start is None else parameters.like(*start)
+            # A factor leaves the meshes as they are for the given rate.
+            growths = parameters.growths(theta) if any(model.loose) else self._given
+            problem = model.least_squares(growths, self._frames, 2 * size * any(model.loose))
+            parameters, rough = self._parameters(size, problem.pools), (parameters, theta)
+            estimate = self._settle(
+                problem, parameters, parameters.like(*rough), steps.within(str(size))
+            )
+            start, size = (parameters, estimate.theta), 2 * size
+            if estimate.freedom < size / 3 or size > min(_MOST_COEFFICIENTS, len(self._frames)):
+                return estimate
+
+    def _settle(
+        self, problem: LeastSquares, parameters: Parameters, theta: Floats, steps: Steps
+    ) -> Estimate:
+        """Choose the weights and both penalties, and descend, until that gains nothing."""
+        size, made = parameters.size, dict[bytes, Estimate]()
+
+        def advance(record: Floats, limit: float) -> Floats:
+            theta, prior = record[1 : size + 1], parameters.prior(record[size + 1 :])
+            blocks = operators(problem, parameters, theta)
+            calibration = problem.calibrate(
+                blocks, parameters.scale(theta), self._young(problem, parameters, theta)
+            )
+            parts, fit = (problem, parameters, theta, blocks, calibration), calibration.fit
+            if not size:
+                made[b""] = Estimate(*parts, np.empty((0, 0)), np.empty((len(fit.z), 0)))
+                return record
+            with event("CLDGrowth"):
+                profile = Profile(problem, parameters, fit.penalty, fit.level)
+                slope, curvature = profile.start(theta, blocks, calibration.normal).derivatives(
+                    theta
+                )
+                growth = parameters.likeliest(prior, theta, slope, curvature)
+                prior, gain = growth.penalty, newton_gain(profile, growth.penalty, theta)
+                if gain > limit:
+                    end = self._descent.solve(problem.comm, profile, prior, theta, 0.3, 6)
+                    gain = profile(theta) + prior(theta) - profile(end) - prior(end)
+                    return np.concatenate([[gain], end, parameters.deltas(prior)])
+            values, vectors = np.linalg.eigh(prior.added_to(curvature))
+            made[b""] = Estimate(
+                *parts,
+                spread=(vectors / np.sqrt(np.abs(values))).T,
+                sensitivity=profile.sensitivity,
+                score=_score(calibration.normal, fit, growth, theta),
+                freedom=max(
+                    [growth.freedom[p].sum() for p in parameters.splines.values()], default=0
+                ),
+                settled=gain < 10 + size / 2,
+            )
+            return np.append(0.0, record[1:])
+
+        record = np.concatenate([[0.0], theta, parameters.deltas(parameters.prior())])
+        for number in range(1, _MOST_ROUNDS + 1 if size else 0):
+            record = steps.step("descent", number, _MOST_ROUNDS, partial(advance, record, 0.5))
+            if record[0] < 2 + size / 5:
+                break
+        if not made:
+            advance(record, math.inf)
+        return made[b""]
+
+    def _young(
+        self, problem: LeastSquares, parameters: Parameters, theta: Floats
+    ) -> np.ndarray | None:
+        if not self._ongoing:
+            return None
+        meshes, now = problem.meshes, self._frames.times.max(keepdims=True)
+        paths = [meshes.follow(*pair) for pair in enumerate(parameters.growths(theta))]
+        radius = np.concatenate([path.at(now).radius[0] for path in paths])
+        return np.asarray(radius < meshes.seeds[0] + _YOUNG * np.diff(meshes.seeds).mean())
+
+
+def _score(normal: Normal, fit: LinearFit, growth: LinearFit, theta: Floats) -> float:
+    """Return -2 log of the evidence, with the state and theta integrated out."""
+    volumes = sum(part.log_det - part.penalty.log_det() for part in (fit, growth))
+    return normal.count * math.log(fit.level) + growth.penalty(theta) + volumes
