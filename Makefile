@@ -10,7 +10,7 @@ MPIEXEC = MPIEXEC_TIMEOUT=$(TIMEOUT) $(BIN)/mpiexec
 # Open MPI gives each rank a terminal, which would put colour codes into logs.
 PYTEST = -q -rfEs --color=no
 
-.PHONY: install demo test lint benchmarks
+.PHONY: install demo test lint benchmarks try-slurm
 
 install:
 	@bash scripts/setup.sh
@@ -30,3 +30,6 @@ lint: install
 
 benchmarks: install
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
+
+try-slurm: install
+	bash scripts/try-slurm.sh

@@ -9,7 +9,7 @@
 set -euo pipefail
 
 # For an image: CLDFEM_LAUNCH="srun --mpi=pmi2 apptainer exec cldfem.sif"
-read -ra launch <<<"${CLDFEM_LAUNCH:-srun --kill-on-bad-exit}"
+read -ra launch <<<"${CLDFEM_LAUNCH:-cldfem-srun}"
 
 # PETSc's log says where the time went, and so whether more ranks would help.
 "${launch[@]}" cldfem invert "$@" --ranks-per-solve "$SLURM_NTASKS" -log_view

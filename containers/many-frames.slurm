@@ -9,7 +9,7 @@
 set -euo pipefail
 
 # For an image: CLDFEM_LAUNCH="srun --mpi=pmi2 apptainer exec cldfem.sif"
-read -ra launch <<<"${CLDFEM_LAUNCH:-srun --kill-on-bad-exit}"
+read -ra launch <<<"${CLDFEM_LAUNCH:-cldfem-srun}"
 
 # A job that is requeued, or submitted again, resumes from the frames already solved.
 "${launch[@]}" cldfem invert "$@"
