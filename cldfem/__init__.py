@@ -35,6 +35,7 @@ _EXPORTS = {
     "io.psd": ["read_psd"],
     "runs.scan": ["scan"],
     "runs.calibrate": ["calibrate"],
+    "runs.observe": ["observe"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -75,6 +76,7 @@ if TYPE_CHECKING:
     from cldfem.runs.follow import Follow as Follow
     from cldfem.runs.forward import forward as forward
     from cldfem.runs.invert import invert as invert
+    from cldfem.runs.observe import observe as observe
     from cldfem.runs.paraview import HistoryWriter as HistoryWriter
     from cldfem.runs.result import Result as Result
     from cldfem.runs.scan import scan as scan

@@ -94,12 +94,8 @@ def candidate_start(
     return int(channels[peak]) if missing.any() else 0
 
 
-def cut_is_justified(whole: float, cut: float, level: float, dropped: int) -> bool:
-    """Say whether dropping channels lowered the objective by much more than noise would."""
-    return whole - cut > level * _price(dropped)
-
-
 def _price(dropped: int) -> float:
+    """Return the noise levels by which dropping channels must lower the objective."""
     return dropped + 8 * math.sqrt(2 * dropped) + 25 * (dropped > 0)
 
 

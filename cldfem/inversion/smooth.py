@@ -60,7 +60,7 @@ class SmoothMethod(Owner):
         mean = np.convolve(likelihood.net, [0.25, 0.5, 0.25], mode="same")
         level = min(rough_noise_level(likelihood.data), 0.1) + judge.floor
         free = np.ones(self._response.shape[1], dtype=bool)
-        self._iterations, self._settled = 0, True
+        self._iterations = 0
         # Each pass takes two things from the last: the weights, since those of the measured
         # counts would bias the fit low, and where the bound holds, which bears on delta.
         for passes_left in reversed(range(_PASSES)):
@@ -86,7 +86,6 @@ class SmoothMethod(Owner):
             objective=final.objective * scale,
             level=level * scale,
             curve=curve,
-            settled=self._settled,
             posterior=Posterior(
                 self.model.gather(total * unit),
                 self._basis.times(np.eye(len(free))[:, free]),
@@ -104,12 +103,7 @@ class SmoothMethod(Owner):
         start = np.maximum(problem.unbounded(delta).coefficients, 0)
         system.write(bounded.solution, start / scaling)
         self._iterations += bounded.solve()
-        solution = np.maximum(system.read(bounded.solution), 0) * scaling
-        # A user's tolerance may stop anywhere, so the projected gradient is checked here.
-        slope = scaling * (hessian @ solution - problem.right)
-        slope = np.minimum(slope, solution / scaling)
-        self._settled &= bool(np.linalg.norm(slope) <= 1e-6 * np.linalg.norm(solution / scaling))
-        return solution
+        return np.maximum(system.read(bounded.solution), 0) * scaling
 
 
 def _choose_delta(
