@@ -13,7 +13,6 @@ from cldfem.errors import InputError
 from cldfem.io import Measurement, read_cld
 from cldfem.parallel import collective, on_root
 from cldfem.runs.follow import Follow, broadcast
-from cldfem.runs.run import input_record as record  # noqa: F401
 
 _MOST_PROBLEMS = 5
 _RESULT_TABLE = re.compile(

@@ -22,6 +22,7 @@ from cldfem.psd.statistics import SIZE_NAMES, diameter_factor, table_moment, tab
 Batch = dict[str, np.ndarray]
 ENDS = ("", "_lo", "_hi")
 _CURVE = 24  # at least as many values of delta as any method tries
+_BATCH_ROWS = 100_000  # of psd.csv and fit.csv; bounds the memory, however quick the solves are
 _MOST_CLASSES = 10_000
 
 
@@ -88,7 +89,8 @@ class Frames:
     def solve(self, frames: range, seconds: float) -> Batch:
         """Solve the first frame, and more while time is left. Collective on the problem's ranks."""
         deadline, outcomes, comm = time.monotonic() + seconds, [], self.inverter.problem.K.comm
-        for frame in frames:
+        size = len(self.inverter.radius) + len(self.data.edges)
+        for frame in frames[: 1 + _BATCH_ROWS // size]:
             outcomes.append(self._solve(frame - self.first))
             if comm.bcast(time.monotonic() > deadline):
                 break
