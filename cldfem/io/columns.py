@@ -1,86 +1,82 @@
-"""Small tables of named numeric columns: PSDs, and solid concentration over time."""
+"""Tables of labelled columns, such as logs and lists of points."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
-from cldfem.io import limits
-from cldfem.io.cld.sheet import Sheet
-from cldfem.io.text import StrPath, open_input, text_blocks
+from cldfem.io.sheet import labels
+from cldfem.io.sheet.frames import OVERLONG, fault
+from cldfem.io.sheet.lines import check_options, open_sheet
+from cldfem.io.sheet.table import Table
+from cldfem.io.text import StrPath
 
-_DENSITIES = ("number_density", "density", "volume_density")
+# Given a row's labels, returns the columns to read; none if that row is not the header.
+Choice = Callable[[list[str]], list[int]]
 
 
-def read_columns(path: StrPath, key: str, others: Collection[str]) -> dict[str, Floats]:
-    """Return the column ``key`` and those of ``others`` that the file has; refuse a bad cell."""
-    with open_input(path, limits.FILE_BYTES) as stream:
-        sheet = Sheet(text_blocks(stream))
-        rows = [[cell.lower() for cell in row.cells] for row in sheet.head]
-        index = next((i for i, cells in enumerate(rows) if key in cells), None)
-        if index is None:
-            raise InputError(f"no row names a column {key}")
-        names = [name for name in (key, *others) if name in rows[index]]
-        if repeated := [name for name in names if rows[index].count(name) > 1]:
-            raise InputError(f"two columns are called {repeated[0]}")
-        places = [rows[index].index(name) for name in names]
-        parts = []
-        for block in sheet.blocks(sheet.head[: index + 1], places, [], len(rows[index])):
-            if block.overlong.any():
-                line = block.lines[block.overlong][0]
-                raise InputError(f"line {line} has more numbers than the header has names")
-            for row, column in np.argwhere(~np.isfinite(block.values))[:1]:
-                raise InputError(f"line {block.lines[row]}: {names[column]} is not a number")
-            parts.append(block.values)
-        if not parts:
+@contextmanager
+def open_columns(
+    path: StrPath, choose: Choice, wanted: str, options: Mapping[str, Any]
+) -> Iterator[tuple[Table, list[int], dict[int, str]]]:
+    """Yield a table, its rows of data, and the chosen columns with their labels and units."""
+
+    def find(head: Table) -> tuple[bool, int, list[str]]:
+        for table in (head, head.turn()):
+            for i in range(min(table.height, 3 if table.turned else 200)):
+                names = table.row(i)[:200]
+                units = [table.cell(i + 1, j) for j in range(len(names))]
+                if joined := any(set(units) - {"1"}) and all(map(labels.is_unit, units)):
+                    names = [
+                        f"{n} ({u.strip('()[]')})" if u else n
+                        for n, u in zip(names, units, strict=True)
+                    ]
+                if choose(names):
+                    return table.turned, i + joined, names
+        raise InputError(f"it needs {wanted}")
+
+    check_options(options)
+    with open_sheet(path, find, options) as (sheet, (turned, header, names)):
+        table = sheet.whole(0).turn() if turned else sheet.whole(header + 1)
+        columns, rows = choose(names), range(header + 1, table.height)
+        cells = table.read(rows, columns, text=True).tolist()
+        # Words are a note, unless they stand beside numbers in the midst of the table.
+        worded = re.compile(r"\s*($|[^\W\d](?!.*\d:\d\d:|.*\d{4}.*\d:\d\d))").match
+        last = max((k for k, row in enumerate(cells) if not worded(row[0])), default=-1)
+        kept = [rows[k] for k in range(last + 1) if not all(map(worded, cells[k]))]
+        if not kept:
             raise InputError("the table has no rows")
-    return dict(zip(names, np.concatenate(parts).T, strict=True))
+        for i in (
+            () if turned else np.flatnonzero(table.overlong(table.raw[header], len(names)))[:1]
+        ):
+            if i > header:
+                raise InputError(OVERLONG.format(table.place(i)))
+        yield table, kept, {j: names[j] for j in columns}
 
 
-@dataclass(frozen=True)
-class PsdTable:
-    """Number densities, one row a frame, that are linear between ascending radii in um."""
-
-    radius: Floats
-    density: Floats
-    times: Floats | None
-
-
-def read_psd(path: StrPath) -> PsdTable:
-    """Read ``radius_um`` and a density; ``time_s`` or ``frame`` tells several PSDs apart."""
-    columns = read_columns(path, "radius_um", (*_DENSITIES, "time_s", "frame"))
-    name = next((name for name in _DENSITIES if name in columns), None)
-    if name is None:
-        raise InputError(f"{path}: beside radius_um it needs one of {', '.join(_DENSITIES)}")
-    clock = columns.get("time_s", columns.get("frame", np.zeros(len(columns[name]))))
-    times, order = np.unique(clock), np.lexsort((columns["radius_um"], clock))
-    radius = np.unique(columns["radius_um"])
-    if (
-        len(order) != len(times) * len(radius)
-        or len(radius) < 2
-        or (columns["radius_um"][order].reshape(len(times), -1) != radius).any()
-    ):
-        raise InputError(
-            f"{path}: each PSD needs the same two or more radii, each once; "
-            "a table of several shapes must be split first"
-        )
-    density = columns[name][order].reshape(len(times), -1)
-    if radius[0] < 0 or (density < 0).any() or not density.any(axis=1).all():
-        raise InputError(f"{path}: radii and densities cannot be negative, nor a PSD all zero")
-    if name == "volume_density":
-        if radius[0] == 0 and density[:, 0].any():
-            raise InputError(f"{path}: volume_density must be 0 at radius 0")
-        density = np.divide(density, radius**3, out=np.zeros_like(density), where=radius > 0)
-    return PsdTable(radius, density, times if len(times) > 1 else None)
+def numbers_in(table: Table, rows: list[int], column: int) -> Floats:
+    """Return a column's numbers, and refuse a cell that holds none."""
+    values = table.read(rows, [column])[:, 0]
+    for k in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(fault(table, rows[k], column, 0, "a number"))
+    return values
 
 
-def read_concentration(path: StrPath, times: Floats) -> Floats:
-    """Interpolate a table ``time_s,concentration`` at ``times``; NaN outside its span."""
-    columns = read_columns(path, "time_s", ["concentration"])
-    if "concentration" not in columns:
-        raise InputError(f"{path}: beside time_s it needs a column concentration")
-    if (np.diff(columns["time_s"]) <= 0).any() or (columns["concentration"] < 0).any():
-        raise InputError(f"{path}: time_s must ascend, and concentration cannot be negative")
-    return np.interp(times, columns["time_s"], columns["concentration"], np.nan, np.nan)
+def read_columns(path: StrPath, key: str, others: Sequence[str]) -> dict[str, Floats]:
+    """Return the column ``key`` and those of ``others`` that the file has, whatever their units."""
+
+    def name(label: str) -> str:
+        return re.sub(r" \w?m$", "", labels.words(label))
+
+    def choose(row: list[str]) -> list[int]:
+        names = list(map(name, row))
+        for twice in (n for n in (key, *others) if names.count(n) > 1):
+            raise InputError(f"two columns are called {twice}")
+        return [names.index(n) for n in (key, *others) if n in names and key in names]
+
+    with open_columns(path, choose, f"a column {key}", {}) as (table, rows, columns):
+        return {name(label): numbers_in(table, rows, j) for j, label in columns.items()}

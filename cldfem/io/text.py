@@ -92,33 +92,49 @@ def is_guesswork(stream: BinaryIO) -> bool:
     return False
 
 
+class Lines:
+    """Decodes the bytes of a file, piece by piece, into whole lines that end in line feeds.
+
+    Attributes:
+        rest: The start of a line that has not ended yet.
+    """
+
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding, self.rest = encoding, ""
+        self._decoder: codecs.IncrementalDecoder | None = None
+
+    def read(self, stream: BinaryIO) -> Iterator[str]:
+        """Yield blocks of lines, from where the stream stands to its end."""
+        while data := stream.read(_BLOCK_BYTES):
+            self._decoder = self._decoder or _decoder(data[:4096], self._encoding)
+            try:
+                text = self._decoder.decode(data)
+            except UnicodeError as error:
+                raise InputError(
+                    f"not valid text ({error}); name the encoding with --encoding"
+                ) from None
+            if "\0" in text:
+                raise InputError(
+                    "not a text file, or a damaged one: it holds zero bytes. Export it as CSV"
+                )
+            text = self.rest + text.replace("\ufeff", "")
+            # A last carriage return waits, since its line feed may open the next block.
+            cut = max(text.rfind("\n"), text.rfind("\r", 0, len(text.rstrip("\r")))) + 1
+            self.rest = text[cut:]
+            if len(self.rest) > limits.LINE_CHARACTERS:
+                raise InputError(
+                    f"a line is past the limit of {limits.LINE_CHARACTERS:,} characters"
+                )
+            if cut:
+                yield _line_feeds(text[:cut])
+
+
 def text_blocks(stream: BinaryIO, encoding: str | None = None) -> Iterator[str]:
     """Decode a file from its start, in blocks of whole lines whose ends are all line feeds."""
     stream.seek(0)
-    data = stream.read(_BLOCK_BYTES)
-    decoder = _decoder(data[:4096], encoding)
-    rest = ""
-    while data:
-        try:
-            text = decoder.decode(data)
-        except UnicodeError as error:
-            raise InputError(
-                f"not valid text ({error}); name the encoding with --encoding"
-            ) from None
-        if "\0" in text:
-            raise InputError(
-                "not a text file, or a damaged one: it holds zero bytes. Export it as CSV or .xlsx"
-            )
-        text = rest + text.replace("\ufeff", "")
-        # A last carriage return waits, since its line feed may open the next block.
-        cut = max(text.rfind("\n"), text.rfind("\r", 0, len(text.rstrip("\r")))) + 1
-        rest = text[cut:]
-        if len(rest) > limits.LINE_CHARACTERS:
-            raise InputError(f"a line is past the limit of {limits.LINE_CHARACTERS:,} characters")
-        if cut:
-            yield _line_feeds(text[:cut])
-        data = stream.read(_BLOCK_BYTES)
-    if rest := rest.rstrip("\x1a"):  # the end-of-file mark of DOS
+    lines = Lines(encoding)
+    yield from lines.read(stream)
+    if rest := lines.rest.rstrip("\x1a"):  # the end-of-file mark of DOS
         yield _line_feeds(rest)
 
 

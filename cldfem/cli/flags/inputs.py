@@ -14,6 +14,11 @@ _SHEET: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1251 or shift_jis"},
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "date_order": {"choices": ["dmy", "mdy", "ymd"], "help": "the order of day, month and year"},
+    "length_unit": {"choices": ["nm", "um", "mm", "cm", "m"], "help": "of the file's lengths"},
+    "time_unit": {
+        "choices": ["ms", "s", "min", "h", "d"],
+        "help": "of the file's times, or of the last field of 00:30",
+    },
 }
 _CLD: dict[str, dict[str, Any]] = {
     "weighting": {
@@ -27,7 +32,14 @@ _CLD: dict[str, dict[str, Any]] = {
         "help": "seconds between frames, in place of the file's times",
     },
 }
-_PSD: dict[str, dict[str, Any]] = {}
+_PSD: dict[str, dict[str, Any]] = {
+    "psd_size": {"choices": ["radius", "diameter"], "help": "what a PSD's sizes are"},
+    "psd_basis": {"choices": ["number", "volume"], "help": "what its values measure"},
+    "psd_form": {
+        "choices": ["density", "log-density", "classes", "cumulative", "sieve"],
+        "help": "per length, per ln(length), per class, summed up, or retained on each sieve",
+    },
+}
 
 
 def _seconds(text: str) -> float:

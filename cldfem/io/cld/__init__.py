@@ -1,1 +1,1 @@
-"""Read CLD files: text and workbooks become a sheet, whose layout is recognised and then read."""
+"""Chord length distributions, from the frames that the sheet reader finds."""

@@ -1,23 +1,29 @@
 """Turn what a sheet holds into a measurement: sorted, unweighted, with its bad frames marked."""
 
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
-from cldfem.io.cld.channels import FEWEST
-from cldfem.io.cld.clock import Clock
-from cldfem.io.cld.frames import Frames
-from cldfem.io.cld.labels import has_digit
-from cldfem.io.cld.weighting import (
+from cldfem.io import limits
+from cldfem.io.cld.channels import read_channels
+from cldfem.io.instrument import midpoints
+from cldfem.io.measurement import Measurement
+from cldfem.io.sheet.clock import Clock
+from cldfem.io.sheet.frames import Frames
+from cldfem.io.sheet.grids import FEWEST
+from cldfem.io.sheet.labels import is_statistic, quoted
+from cldfem.io.sheet.lines import Sheet
+from cldfem.io.sheet.weighting import (
     POWERS,
-    Caption,
-    check_per_channel,
     find_weighting,
+    is_per_channel,
     says_percent,
     weighting_in,
 )
-from cldfem.io.instrument import midpoints
-from cldfem.io.measurement import Measurement
 
 _MOST_NOTES = 3  # of one kind
 _COARSEST_STEP = 0.02  # of the highest count; the noise of 20,000 chords is about as large
@@ -25,25 +31,36 @@ _SAMPLE = 1000  # frames that are enough to tell what kind of values a file has
 
 
 def assemble(
-    frames: Frames,
-    clock: Clock,
-    weighting: str | None,
-    date_order: str | None,
-    frame_interval: float | None,
+    frames: Frames, sheet: Sheet, options: Mapping[str, Any], known: Measurement | None = None
 ) -> Measurement:
-    """Return the measurement, using up ``frames``. The options are those of ``read_cld``."""
-    counts, problems, grid = frames.counts, frames.problems, frames.channels
+    """Return the measurement, using up ``frames``.
+
+    Args:
+        frames: The content of the sheet.
+        sheet: The sheet itself.
+        options: The keywords of ``read_cld``, and its ``path``.
+        known: Earlier frames of the same file, which have shown what kind of values it has.
+    """
+    grid, frame_interval = (
+        read_channels(frames, options.get("length_unit")),
+        options.get("frame_interval"),
+    )
+    counts, problems = frames.values, frames.problems
+    limits.check_size(*counts.shape)
+    clock = Clock(frames.tags, sheet.dialect.number, frames.place, options.get("time_unit"))
     names = clock.names() or [""] * len(counts)
     notes = _notes_on_lines(frames) + [grid.note] * bool(grid.note)
-    weighting = _weighting(frames, names, weighting, notes)
+    weighting = _weighting(frames, names, options, notes)
     for k in np.flatnonzero(~(counts > 0).any(axis=1)).tolist():
         problems.setdefault(k, f"the frame at {frames.place(k)} has no counts")
 
-    times = clock.times(date_order) if frame_interval is None else None
+    times = clock.times(options.get("date_order")) if frame_interval is None else None
     timed = times is not None or frame_interval is not None
     if times is None:
         times = np.arange(len(counts)) * float(frame_interval or 1)
     _fill_unknown_times(frames, times)
+    if len(problems) == len(times) and not known:
+        raise InputError(f"no usable frame: {problems[0]}")
     if clock.relative:
         times = np.round(times - times.min(), 6)
     notes += clock.notes + _notes_on_times(frames, times, timed)
@@ -51,7 +68,8 @@ def assemble(
     counts[list(problems)] = np.nan
     order = np.argsort(times, kind="stable")
     sample = counts[[k for k in range(len(counts)) if k not in problems][:_SAMPLE]][:, grid.order]
-    _check_not_cumulative(sample)
+    if not known:
+        _check_not_cumulative(sample)
     percent = weighting != "none" or says_percent(frames.captions) or _are_shares(sample)
     if np.any(np.diff(order) < 0) or np.any(np.diff(grid.order) < 0):
         counts = counts[np.ix_(order, grid.order)]
@@ -60,7 +78,7 @@ def assemble(
         middle = midpoints(edges) if grid.midpoints is None else grid.midpoints
         weights = middle ** POWERS[weighting]
         notes.append(f"The {weighting} weighting was taken out; the number of chords is unknown.")
-        if lost := _lost_to_rounding(sample, weights):
+        if lost := len(edges) - len(known.edges) if known else _lost_to_rounding(sample, weights):
             notes.append(
                 f"Channels below {edges[lost]:.3g} um are left out, since the weighted values have "
                 "too few digits there. An unweighted export keeps them."
@@ -108,24 +126,38 @@ def _fill_unknown_times(frames: Frames, times: Floats) -> None:
         known[-1] = times[-1] == times.max()  # The file may have been cut in this frame's time.
     for k in np.flatnonzero(~known).tolist():
         problems.setdefault(k, f"the frame at {frames.place(k)} has no time that can be read")
-    if len(problems) == len(times):
+    if not known.any():
         raise InputError(f"no usable frame: {problems[0]}")
     times[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), times[known])
 
 
-def _weighting(frames: Frames, names: list[str], stated: str | None, notes: list[str]) -> str:
+def _weighting(
+    frames: Frames, names: list[str], options: Mapping[str, Any], notes: list[str]
+) -> str:
     """Return the weighting to take out. The user's word stands above the file's."""
-    if len(set(names)) == 1:  # Such a name may say what the row holds rather than which sample.
-        frames.captions.append(Caption(frames.place(0), names[0], not has_digit(names[0])))
-    check_per_channel(frames.captions)
+    for place, text, header, _ in frames.captions:
+        if not is_per_channel(text, header=header):
+            raise InputError(
+                f"{place}: {quoted(text)} is cumulative or a density; "
+                "export the counts in each channel instead"
+            )
+    stated, file = options.get("weighting"), Path(options["path"]).stem
     try:
-        found = find_weighting(frames.captions, required=frames.weighting_label)
+        found = find_weighting(frames.captions)
         own = {weighting_in(name, header=False) for name in set(names[:_SAMPLE])}
         if own & set(POWERS):
             kinds = {kind or found or "none" for kind in (*own, found or next(filter(None, own)))}
             if len(kinds) > 1:
                 raise InputError("the frames are in different weightings; export only one")
             found = kinds.pop()
+        if (
+            not found
+            and not is_statistic(file)
+            and POWERS.get(weighting_in(file, header=False) or "")
+        ):
+            raise InputError(
+                "only the file's name says that it is weighted; settle that with --weighting"
+            )
     except InputError:
         if stated is None:
             raise

@@ -3,12 +3,15 @@
 import math
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
+LENGTH_ROLES = ("boundary", "lower", "upper", "midpoint", "size")
+AXIS_ROLES = (*LENGTH_ROLES, "index")
 NUMBER = r"\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"
-_LENGTH_UNIT = r"(?:\W{0,2}[uµμæ?\ufffd]m|â[µμ]m|microns?|mm|nm)"
+_LENGTH_UNIT = r"(?:[(\[/]? ?(?:\W{0,2}[uµμæ?\ufffd]m|â[µμ]m|microns?|[mnc]?m)\b)"
 _PREFIX = r"(?:(?:chords?|counts?|ch|channel|bin|mid|midpoint|size|cld|[clnx])[\s_.=:(]*){0,3}"
-_POINT = re.compile(rf"({_PREFIX})({NUMBER})[\s_]*({_LENGTH_UNIT})?\)?")
+_POINT = re.compile(rf"({_PREFIX})({NUMBER})[\s_]*({_LENGTH_UNIT})?[)\]]?")
 _RANGE = re.compile(
     rf"(?<![\w.,/:-])[\[(]?({NUMBER})\s*{_LENGTH_UNIT}?\s*(?:-|–|—|to|\.\.+|, | )\s*({NUMBER})"
     rf"(?![\d/:-])[\])]?\s*({_LENGTH_UNIT})?"
@@ -20,7 +23,9 @@ _STATISTIC = re.compile(
 _EDGE = re.compile(r"\b(bds?|bounds?|boundary|boundaries|edges?|limits?)\b")
 _FILLER = re.compile(
     r"\b(chords?|lengths?|sizes?|diameter|[lxd]|[umnc]?m|microns?|micromet(re|er)s?|in|of"
-    r"|ch|channels?|bins?|class)\b"
+    r"|ch|channels?|bins?|class(es)?|r|radius|radii|particles?|equivalent|sieves?|apertures?"
+    r"|(?<=size )(fraction|range|band)|mesh"
+    r"|openings?|(partikel|korn)?(grösse|durchmesser)|maschenweite|diamètre|taille)\b"
 )
 _ROLES = {
     "lower": r"lower|low|lo|min|from|left|start|von",
@@ -30,7 +35,8 @@ _ROLES = {
 _TIME = re.compile(
     r"(?:(?:rel|relative|elapsed|local|abs|absolute|sample|run|batch|process|frame) )?"
     r"(?:times?|timestamp|date|datetime|clock|elapsed|seconds|minutes|hours|zeit|uhrzeit|datum"
-    r"|temps|heure|tiempo|hora|fecha|tempo)\b.*|t (?:s|sec|min|h|hr|ms)"
+    r"|temps|heure|tiempo|hora|fecha|tempo|tijd|tid|czas|время|时间|時間|epoch|unix)\b.*"
+    r"|t (?:s|sec|min|h|hr|ms)"
 )
 _NAME = re.compile(
     r"(?:(?:sample|frame|record|scan|run|measurement|probe)s? ?)?"
@@ -39,21 +45,25 @@ _NAME = re.compile(
 _COUNTS = re.compile(
     r"\b(counts?|measured|n(?! a)|number|frequency|freq|anzahl|cld|percent|fraction)\b"
 )
-_UM_PER = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
-_SECONDS_PER = {
-    "ms|msec|milliseconds?": 1e-3,
-    "s|secs?|seconds?": 1.0,
-    "mins?|minutes?|minuten": 60.0,
-    "h|hrs?|hours?|stunden": 3600.0,
-    "d|days?": 86400.0,
+UM_PER = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_TIME_UNITS = {
+    "ns": r"nanose[ck]\w*",
+    "us": r"microse[ck]\w*",
+    "ms": r"msec|millise[ck]\w*|毫秒",
+    "s": r"secs?|sek|se[ckg][ou]nd\w*|сек|с|秒",
+    "min": r"mins|mn|minut\w*|мин|分钟?",
+    "h": r"hrs?|hours?|std|stunden?|heures?|horas|ore|u[ur]r|uren|ч|小时",
+    "d": r"days?|tagen?|jours?|d[ií]as|giorni|天",
 }
 
 
 class Span(NamedTuple):
-    """A channel's label in um: a midpoint if both ends are equal, else a range."""
+    """A length, if both ends are equal, or a range. It is in um if its cell has a unit."""
 
     lower: float
     upper: float
+    has_unit: bool = False
 
     @property
     def is_band(self) -> bool:
@@ -65,6 +75,11 @@ class Span(NamedTuple):
         """Whether the range has an upper end."""
         return self.upper < math.inf
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the label stands for all that is below a length, or above it."""
+        return self.is_band and (self.lower == 0 or not self.closed)
+
 
 def words(label: str) -> str:
     """Return a label in lower case, with single spaces in place of all but letters and digits."""
@@ -72,6 +87,7 @@ def words(label: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"â?[µμæ]", "u", label)))
 
 
+@lru_cache(maxsize=4096)
 def role(label: str) -> str:
     """Return what a row or column holds, judged by its label, or "" if that is not known.
 
@@ -79,9 +95,11 @@ def role(label: str) -> str:
     size (a length that is not said to be any of the former).
     """
     text = words(label)
-    if _TIME.fullmatch(text) or label.strip() == "t":
+    if names_time(label):
         return "time"
-    if re.fullmatch(r"(ch|channel|bin)s?( (no|nr|number|index))?", text):
+    if re.fullmatch(
+        r"(ch|channel|bin|(us )?mesh)s?( (no|nr|number|index))?|sieve n\w+|mesh size", text
+    ):
         return "index"
     rest = " ".join(_EDGE.sub("", _FILLER.sub("", text)).split())
     for name, pattern in _ROLES.items():
@@ -91,7 +109,21 @@ def role(label: str) -> str:
         return "boundary" if _EDGE.search(text) else "size"
     if _COUNTS.search(text) and not re.match("sample|frame|record|scan|run", text):
         return "counts"
-    return "name" if _NAME.fullmatch(text) and (text or "#" in label) else ""
+    if _NAME.fullmatch(text) and (text or "#" in label):
+        return "name"
+    # In any language, a label such as "Dauer (min)" shows by its unit that it is a time.
+    unit = re.search(r"(?:[(\[_,]|\bin| /) ?([^\W\d_]{2,}|[sh]) ?[)\]]?$", label.casefold())
+    return "time" if unit and time_unit(unit[1]) and " per " not in text else ""
+
+
+def names_time(label: str) -> bool:
+    """Return whether a label has a word for the time, rather than only a unit of it."""
+    return bool(_TIME.fullmatch(words(label))) or label.strip() == "t"
+
+
+def is_plainly_length(label: str) -> bool:
+    """Return whether a label with the role of a length could not be a sample's name."""
+    return bool(re.search(" |^(lower|upper|midpoint|radius|diameter|sieve)$", words(label)))
 
 
 def is_statistic(label: str) -> bool:
@@ -101,7 +133,8 @@ def is_statistic(label: str) -> bool:
 
 def is_total(label: str) -> bool:
     """Return whether a label is that of a row or column which someone added to sum up the rest."""
-    return words(label) in ("total", "sum", "mean", "average")
+    pattern = "total|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne|promedio"
+    return re.fullmatch(pattern, words(label)) is not None
 
 
 def is_spoilt(label: str) -> bool:
@@ -112,7 +145,8 @@ def is_spoilt(label: str) -> bool:
 
 def is_unit(cell: str) -> bool:
     """Return whether a cell is what a row of units under a header holds, such as "[mm]"."""
-    pattern = rf"[(\[].{{0,12}}[)\]]|{_LENGTH_UNIT}|m|s|min|h|%|-|(#|1|counts?)(/\w+)?|"
+    others = r"s|min|h|%|-|g|1|[^a-z]?[cfk]|k?g/k?g|(#|counts?|[1%]/\w+)(/\w+)?"
+    pattern = rf"[(\[].{{0,12}}[)\]]|{_LENGTH_UNIT}|{others}|"
     return re.fullmatch(pattern, cell.casefold()) is not None
 
 
@@ -121,18 +155,22 @@ def has_digit(text: str) -> bool:
     return re.search(r"\d", text) is not None
 
 
-def length_unit(label: str) -> float:
-    """Return the um in the unit at the end of a label; 1 if there is none."""
-    found = re.search(r"(?:^|[(\[_ /,])(nm|mm|cm|m)[)\]]?$", label.strip().casefold())
-    return _UM_PER[found[1]] if found else 1.0
+def length_unit(label: str) -> float | None:
+    """Return the um in the unit at the end of a label, if it has one."""
+    pattern = (
+        r"(?:^|[(\[_ /,;\t])(?:([nmc]?m)|(nano|milli)met\w+|\W?\w?[uµμæ?\ufffd]m|micro\w+)[)\]]?$"
+    )
+    found = re.search(pattern, label.strip().casefold())
+    return UM_PER[found[1] or (found[2] or "u")[0] + "m"] if found else None
 
 
 def time_unit(label: str) -> float | None:
     """Return the seconds in the unit that a label names, if it names one."""
     text = words(label)
-    if re.search(r"\b(hh?|mm) (mm|ss)\b", text):
+    if re.search(r"\b(hh?|mm|min) (mm|min|ss?|sec)\b", text):
         return None
-    return next((s for unit, s in _SECONDS_PER.items() if re.search(rf"\b({unit})\b", text)), None)
+    units = (u for u, names in _TIME_UNITS.items() if re.search(rf"\b({u}|{names})\b", text))
+    return SECONDS_PER.get(next(units, ""))
 
 
 def span(label: str, number: Callable[[str], float]) -> Span | None:
@@ -140,6 +178,8 @@ def span(label: str, number: Callable[[str], float]) -> Span | None:
     if math.isfinite(value := number(label)):
         return Span(value, value)
     text = label[:200].strip().casefold()
+    if re.fullmatch("(bottom )?pan|receiver|bottom|(sieb)?boden|fond", text):  # under the sieves
+        return Span(0.0, 0.0)
     if found := _POINT.fullmatch(text):
         ends = [number(found[2])] * 2
         unit = found[3]
@@ -154,8 +194,8 @@ def span(label: str, number: Callable[[str], float]) -> Span | None:
         unit = found[3]
     else:
         return None
-    scale = _UM_PER.get(unit, 1.0)
-    return Span(ends[0] * scale, ends[1] * scale) if math.isfinite(ends[0]) else None
+    scale = length_unit(unit or "") or 1.0
+    return Span(ends[0] * scale, ends[1] * scale, bool(unit)) if math.isfinite(ends[0]) else None
 
 
 def quoted(cell: str) -> str:

@@ -18,6 +18,7 @@ _MONTH = re.compile(
     "(jan|ene)|(f[eé][bv])|(m[aä]r|mrz)|(a[pvb]r)|(ma[yi])|(jun|juin)|(jul|juil)|(aug|aoû|ago)|(sep)"
     "|(o[ck]t)|(nov)|(d[eéi][cz])"
 )
+_COMPACT = re.compile(r"^((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)$")
 _WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _DATE = re.compile(r"(\w+?)(?:st|nd|rd|th)?([-/. ,年]+)(\w+?)(?:st|nd|rd|th)?[-/. ,月]+(\d+)[.日]?")
 
@@ -32,7 +33,7 @@ class TimeOfDay(NamedTuple):
 
 def time_of_day(cell: str) -> TimeOfDay | None:
     """Read 13:05, 1:05:09 PM, 37:05:09.5 or 2026-10-24T13:05:09+02:00."""
-    text = cell[:80].strip().casefold()
+    text = _COMPACT.sub(r"\1 \2:\3:\4", cell[:80].strip().casefold())
     found = _CLOCK.search(text)
     if not found:
         return None
@@ -52,7 +53,8 @@ def time_of_day(cell: str) -> TimeOfDay | None:
     if found["sign"]:
         zone = 60 * int(found["zone_hour"]) + int(found["zone_minute"] or 0)
         minute -= zone if found["sign"] == "+" else -zone
-    return TimeOfDay(3600 * hour + 60 * minute + second, 86400, rest)
+    sign = -1 if text[0] == "-" and not rest else 1
+    return TimeOfDay(sign * (3600 * hour + 60 * minute + second), 86400, rest)
 
 
 def is_time(cell: str) -> bool:

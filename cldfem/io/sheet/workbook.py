@@ -2,11 +2,13 @@
 
 import datetime
 import re
+import shutil
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import islice
+from contextlib import ExitStack, contextmanager
+from itertools import islice, repeat
 from typing import Any, BinaryIO
 
 from cldfem.errors import InputError
@@ -14,6 +16,8 @@ from cldfem.io import limits
 
 _EXCEL_ROWS = 2**20
 _LARGEST_PACKING = 200  # tables of numbers pack about 5 to 20 times
+_EPOCH_1900, _EPOCH_1904 = datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)
+_STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/(main|relationships)")
 
 
 @contextmanager
@@ -52,23 +56,42 @@ def _unpacked_size(stream: BinaryIO) -> int:
     return size
 
 
-def _text(value: Any) -> str:
+def _transitional(stream: BinaryIO, stack: ExitStack) -> Any:
+    """Return the workbook, or a copy if it has Strict OOXML's namespaces, which openpyxl lacks."""
+    with zipfile.ZipFile(stream) as archive:
+        name = next(name for name in archive.namelist() if name.endswith("workbook.xml"))
+        if not _STRICT.search(archive.read(name)):
+            return stream
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target:
+            for name in archive.namelist():
+                with archive.open(name) as old, target.open(name, "w", force_zip64=True) as new:
+                    new.write(
+                        _STRICT.sub(rb"schemas.openxmlformats.org/\1/2006/\2", old.read(2**20))
+                    )
+                    shutil.copyfileobj(old, new)
+    return copy
+
+
+def _text(value: Any, epoch: datetime.datetime) -> str:
     if isinstance(value, float):
         text = repr(value)
         # A fourth decimal keeps 1.234 from ever being read as a thousand.
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if value is None:
         return ""
+    if isinstance(value, datetime.datetime):
+        # No probe ran before 1915, so such a date is a duration of a day or more.
+        days = value - (_EPOCH_1904 if value.year > 1903 or epoch.year > 1903 else _EPOCH_1900)
+        value = days if value.year < 1915 else epoch + days
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    if isinstance(value, datetime.datetime) and value.year <= 1900 and value.month == 1:
-        return _text(value - datetime.datetime(1899, 12, 31))  # a duration of a day or more
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 3), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     text = re.sub(r"[\t\r\n]", " ", str(value))
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
-def _blocks(sheet: Any, size: int) -> Iterator[str]:
+def _blocks(sheet: Any, size: int, epoch: datetime.datetime) -> Iterator[str]:
     with _as_refusal():
         sheet.reset_dimensions()  # Some programs declare them wrongly.
         rows = sheet.iter_rows(values_only=True)
@@ -83,7 +106,7 @@ def _blocks(sheet: Any, size: int) -> Iterator[str]:
             raise InputError(
                 "the sheet has cells far outside its table; copy the table to a new one"
             )
-        yield "".join("\t".join(map(_text, row)) + "\n" for row in block)
+        yield "".join("\t".join(map(_text, row, repeat(epoch))) + "\n" for row in block)
 
 
 @contextmanager
@@ -91,10 +114,14 @@ def open_workbook(stream: BinaryIO, name: str | None) -> Iterator[dict[str, Iter
     """Yield the text of the named sheet, or of each visible one, by title."""
     import openpyxl  # It takes longer to import than most text files take to read.
 
-    with _as_refusal():
-        size = _unpacked_size(stream)
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-    try:
+    with ExitStack() as stack:
+        with _as_refusal():
+            size = _unpacked_size(stream)
+            source = _transitional(stream, stack)
+            book = openpyxl.load_workbook(source, read_only=True, data_only=True, keep_links=False)
+        stack.callback(book.close)
+        # Days are counted from 1904, since the calendar of 1900 has a 29 February too many.
+        epoch, book.epoch = book.epoch, _EPOCH_1904
         if name is None:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         else:
@@ -102,6 +129,4 @@ def open_workbook(stream: BinaryIO, name: str | None) -> Iterator[dict[str, Iter
         if not sheets:
             titles = ", ".join(map(repr, book.sheetnames))
             raise InputError(f"no such sheet to read; choose with --sheet from {titles}")
-        yield {sheet.title: _blocks(sheet, size) for sheet in sheets}
-    finally:
-        book.close()
+        yield {sheet.title: _blocks(sheet, size, epoch) for sheet in sheets}

@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from cldfem.errors import InputError
 
+DECIMALS = {"point": ".", "comma": ","}
 _NUMERAL = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 # By thousands mark. With one mark and nothing after its three digits, it may be a decimal mark.
@@ -31,7 +32,24 @@ def is_numeral(cell: str) -> bool:
     if _NUMERAL.fullmatch(cell):
         return True
     cell = _bare(cell)
+    if not cell or cell[-1].isalpha():
+        return False
     return any(pattern.fullmatch(cell) for pattern in (_NUMERAL, *_GROUPED.values()))
+
+
+def is_cut(cells: Sequence[str], number: Callable[[str], float]) -> bool:
+    """Return whether the last of a long series of numbers has lost its end, by all appearances."""
+    *others, last = [cell for cell in cells if is_numeral(cell)][-17:]
+    if len(others) < 12 or len(last) >= min(map(len, others[-2:])):
+        return False
+    if all(re.search(r"[eE][-+]\d\d$", cell) for cell in others[-3:]):
+        return number(last) != 0 and not re.search(r"[eE][-+]\d\d$|^0[.,]000", last)
+    *decimals, own = (len(re.sub(r"^[^.,]*", "", cell)) for cell in (*others, last))
+    if len(set(decimals)) == 1 and any(re.search(r"[.,]\d*0$", cell) for cell in others):
+        return own < decimals[0]  # All have fixed decimals.
+    before, previous, value = map(number, (*others[-2:], last))
+    expected = previous * min(previous / before, 1) if before > 0 else 0
+    return (expected >= 10 and 0 < value < expected / 4) or last[-1] in ".,"
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
-from cldfem.io.cld import labels
-from cldfem.io.cld.stamps import ORDERS, day_numbers, time_of_day
+from cldfem.io.sheet import labels
+from cldfem.io.sheet.stamps import ORDERS, day_numbers, time_of_day
 
 _DAY = 86400.0
 _INSTEAD = "--frame-interval S numbers the frames instead"
@@ -25,6 +25,12 @@ class Tag(NamedTuple):
     cells: Sequence[str]
 
 
+def _epoch_unit(values: Floats) -> float | None:
+    """Return the unit in which numbers are times since 1970 that fall between 2001 and 2096."""
+    middle = np.median(values[np.isfinite(values)])
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < middle * unit < 4e9), None)
+
+
 class Clock:
     """Sorts tags into times and names.
 
@@ -32,6 +38,7 @@ class Clock:
         tags: The columns, or rows, that describe the frames.
         number: Reads a cell as a number.
         place: Says where a frame is in the file.
+        unit: The user's word on the unit of a number, or of the last field of 00:30.
 
     Attributes:
         notes: What had to be assumed.
@@ -39,9 +46,13 @@ class Clock:
     """
 
     def __init__(
-        self, tags: Sequence[Tag], number: Callable[[str], float], place: Callable[[int], str]
+        self,
+        tags: Sequence[Tag],
+        number: Callable[[str], float],
+        place: Callable[[int], str],
+        unit: str | None = None,
     ) -> None:
-        self._number, self._place = number, place
+        self._number, self._place, self._unit = number, place, labels.SECONDS_PER.get(unit or "")
         self._tags: dict[str, Tag] = {}
         self.notes: list[str] = []
         self.relative = False
@@ -76,6 +87,12 @@ class Clock:
             return "date" if midnights else "stamp"
         if mostly(day_numbers) and (role == "time" or not tag.label):
             return "date"
+        if role == "time" and not labels.names_time(tag.label):
+            # It has only a unit of time, as has the constant duration of each measurement.
+            steps = np.diff([self._duration(cell)[0] for cell in cells])
+            return (
+                "unlabelled" if 2 * np.count_nonzero(np.nan_to_num(steps)) > len(steps) else "other"
+            )
         if role == "time" or not label:
             values = np.array([self._duration(cell)[0] for cell in cells])
             if np.isfinite(values).mean() >= (0.5 if label else 0.7):
@@ -87,7 +104,11 @@ class Clock:
         return "other" if label and mostly(lambda c: math.isfinite(self._number(c))) else "text"
 
     def _numeric_kind(self, tag: Tag, values: Floats, cells: list[str]) -> str:
-        if labels.time_unit(tag.label) or any(cell.strip()[-1].isalpha() for cell in cells):
+        if (
+            (self._unit and tag.label)
+            or labels.time_unit(tag.label)
+            or any(cell.strip()[-1].isalpha() for cell in cells)
+        ):
             return "seconds"
         # A spreadsheet counts days from 1900, and shows that number if a cell loses its format.
         recent = values.min() > 30_000 and values.max() < 70_000 and np.ptp(values) < 60
@@ -96,7 +117,8 @@ class Clock:
         if "days" in self._tags and values.min() >= 0 and values.max() <= 1:
             return "fraction"
         if tag.label:
-            return "unreadable" if "dat" in tag.label.casefold() else "seconds"
+            dated = "dat" in tag.label.casefold() and not _epoch_unit(values)
+            return "unreadable" if dated else "seconds"
         first = [self._number(cell) for cell in tag.cells[:50]]
         return "text" if len(first) < 2 or np.all(np.diff(first) == 1) else "unlabelled"
 
@@ -133,11 +155,23 @@ class Clock:
         return None
 
     def _seconds(self, tag: Tag) -> Floats:
-        unit = labels.time_unit(tag.label)
-        pairs = list(map(self._duration, tag.cells))
-        if unit is None and len(pairs) > 1 and not any(own for _, own in pairs):
-            self.notes.append("The frames' times have no unit, and were taken as seconds.")
-        return np.array([value * (own or unit or 1.0) for value, own in pairs])
+        unit = self._unit or labels.time_unit(tag.label)
+        values, own = np.array(list(map(self._duration, tag.cells)), dtype=float).T
+        if unit is None and np.isnan(own).all() and np.isfinite(values).any():
+            if (unit := _epoch_unit(values)) and unit < 1:
+                self.relative = True
+                return (values - np.nanmin(values)) * unit
+            if re.search(
+                r"[(\[](?!utc|gmt|local|rel|abs|elapsed|unix|epoch)[^\W\d]", tag.label.casefold()
+            ):
+                raise InputError(
+                    f"the unit of {labels.quoted(tag.label)} is unknown; give it with --time-unit"
+                )
+            if len(values) > 1:
+                self.notes.append(
+                    "The times have no unit, and were taken as seconds; see --time-unit."
+                )
+        return values * np.where(np.isnan(own), unit or 1.0, own)
 
     def _from_day_counts(self) -> Floats:
         seconds = _DAY * np.array(list(map(self._number, self._tags["days"].cells)))
@@ -145,12 +179,12 @@ class Clock:
             seconds += _DAY * np.array(list(map(self._number, tag.cells)))
         elif tag := self._tags.get("clock"):
             seconds += [t.seconds if (t := time_of_day(cell)) else np.nan for cell in tag.cells]
-        return np.round(seconds, 3)
+        return self._without_clock_change(np.round(seconds, 3))
 
     def _from_clock(self, clock: Tag, date: Tag | None, order: str | None) -> Floats:
         cells = clock.cells
-        if re.search(r"(?<!h )\bmm? ss\b", labels.words(clock.label)):
-            cells = [cell + ".0" if re.fullmatch(r"\d+:\d+", cell) else cell for cell in cells]
+        if not date and all(re.fullmatch(r"\d+:\d\d|\D*", cell.strip()) for cell in cells):
+            cells = self._two_fields(clock)
         read = list(map(cache(time_of_day), cells))
         seconds = np.array([t.seconds if t else np.nan for t in read])
         if date:
@@ -161,11 +195,26 @@ class Clock:
             return self._with_dates(seconds, dates, order)
         return self._unwrapped(seconds, min(t.period for t in read if t))
 
+    def _two_fields(self, tag: Tag) -> Sequence[str]:
+        """Settle whether 00:30 is 30 s or 30 min. Only a time of day is safely the latter."""
+        label, filled = labels.words(tag.label), [c.strip() for c in tag.cells if ":" in c]
+        hours, minutes = (re.search(rf"\b{p}\b", label) for p in ("hh? m+(in)?", "m+(in)? s+(ec)?"))
+        unit = self._unit or (60.0 if hours else 1.0 if minutes else None)
+        if unit not in (1, 60) and len(set(filled)) > 1:
+            doubt = f"{filled[1]!r} may be hours:minutes or minutes:seconds"
+            flag = "--time-unit min or --time-unit s"
+            fields = [int(cell.split(":")[0]) for cell in filled]
+            ends = min(fields[0], fields[-1]) == 0 and max(fields) != 23
+            if ends or max(fields) > 23 or re.match("rel|elapsed|dur", label) or unit:
+                raise InputError(f"{self._place(1)}: {doubt}; name its last field with {flag}")
+            self.notes.append(f"The time {doubt}; the first was taken. Choose with {flag}.")
+        return [f"{c.strip()}.0" for c in tag.cells] if unit == 1 else tag.cells
+
     def _unwrapped(self, seconds: Floats, period: float) -> Floats:
         """Without dates, take each step the short way round the clock; all must go one way."""
         known = np.flatnonzero(np.isfinite(seconds))
-        steps = np.diff(seconds[known])
-        if np.all(steps >= 0) or np.nanmax(seconds) >= period:
+        steps = np.diff(self._without_clock_change(seconds, days=False)[known])
+        if np.all(steps >= 0) or np.nanmax(seconds) >= period or np.nanmin(seconds) < 0:
             return seconds
         short = (steps + period / 2) % period - period / 2
         if short.min() < 0 < short.max():
@@ -211,16 +260,19 @@ class Clock:
             f"one order; choose with --date-order {' or '.join(readings)}"
         )
 
-    def _without_clock_change(self, times: Floats) -> Floats:
+    def _without_clock_change(self, times: Floats, days: bool = True) -> Floats:
         """Mend a steady run that steps back once: by summer time, a lost PM or a stuck date."""
         known = np.flatnonzero(np.isfinite(times))
+        if len(known) > 3 and np.median(np.diff(times[known])) < 0:
+            known = known[::-1]  # newest first
         steps = np.diff(times[known])
         back = np.flatnonzero(steps < 0)
         if len(back) == 1 and len(steps) > 1:
             usual = np.median(np.delete(steps, back))
-            for jump, what in ((3600.0, "an hour"), (_DAY / 2, "12 hours"), (_DAY, "a day")):
-                if abs(steps[back[0]] + jump - usual) <= 0.5 * usual < jump / 4:
-                    times[known[back[0] + 1] :] += jump
+            jumps = {3600.0: "an hour"} | ({_DAY / 2: "12 hours", _DAY: "a day"} if days else {})
+            for jump, what in jumps.items():
+                if abs(steps[back[0]] + jump - usual) <= 0.5 * usual < jump / 3:
+                    times[known[back[0] + 1 :]] += jump
                     where = self._place(known[back[0] + 1])
                     self.notes.append(f"At {where} the clock goes back {what}; that was undone.")
         return times

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from cldfem.errors import InputError
-from cldfem.io.cld.labels import is_statistic, quoted, words
+from cldfem.io.sheet.labels import LENGTH_ROLES, is_statistic, quoted, role, words
 
 POWERS = {"none": 0, "length": 1, "square": 2, "cube": 3}
 UNKNOWN = "unknown"
@@ -20,22 +20,32 @@ _WEIGHT = r"(?:weight(?:ed|ing|s)?|wt|wtd|wgt)"
 _MENTION = re.compile(rf"\b(?:(\w+) )?(?:(\w+?) ?)??{_WEIGHT}\b(?: (\w+))?(?: (\w+))?")
 _ALTERED = re.compile(r"1|inv|inverse|reciprocal|log|root|half")
 _FOREIGN = re.compile(r"gewicht(et|ung)|pond[eé]r|gewogen|pesat|加权|加重|重み")
-# Weights in a title that are masses: "5 wt%", "net weight 20 g", "sample weight: 3".
-_MASS = re.compile(
-    rf"{_WEIGHT}\W{{0,3}}(%|percent|fraction|[mk]?g\b|\d[\d.,]*\s*(%|[mk]?g\b))"
-    rf"|(sample|seed|net|dry|solids?|molecular|by|%)\W{{0,2}}{_WEIGHT}"
+# In a title, "weight" is a mass unless it ends a short phrase: "5 wt%", "Weight of seeds (g)".
+_UNKNOWN_IN_TITLE = re.compile(
+    rf"\b(?<!time )weight(ed|ing)\b|^(?!sample|seed|net|dry)(\D\w* |1 )+{_WEIGHT}$"
 )
+_AMOUNT = re.compile(rf"{_WEIGHT}\W{{0,3}}(\d[\d.,]*\s*)?[mk]?g\b|^weight no")
+_HINT = r"\b(lw|sw|cw|vw|volume|squared?|sqr|cubed?)\b"
+_ABOUT_VALUES = r"\b(distributions?|dist|clds?|chords?|counts?|histogram|data|blaze|fbrm|percent)\b"
+# ISO 9276 writes q for a density, Q for a cumulative curve and p or dQ for the share of a class;
+# the digit is the power of the length by which it is weighted.
+ISO = re.compile(r"(?<![^\W_])(p|q|[dΔ∆] ?Q|Q(?=.{1,4}[(\[%]|.$))_?([0-3])(?![\d.,])(?![a-km-z])")
 _NOT_COUNTS = re.compile(
-    r"\b(cumulative|cumul|cum|undersize|oversize|cdf|density|pdf|per (um|micron)|dn d\w+)\b"
+    r"\b(cumulative|cumul|cum|undersize|oversize|cdf|density|dichte|densité|pdf|summenverteilung"
+    r"|per (um|mm|micron)|dn d\w+)\b"
 )
 
 
 class Caption(NamedTuple):
-    """Text above the numbers. A header labels the counts; a title may be about anything."""
+    """Text above the numbers. A header labels the values; a title may be about anything.
+
+    With ``weighting``, it stands where the layout has its weighting.
+    """
 
     place: str
     text: str
     header: bool
+    weighting: bool = False
 
     @property
     def is_comment(self) -> bool:
@@ -50,7 +60,7 @@ def _kind(word: str | None) -> str | None:
 def weighting_in(text: str, *, header: bool = True) -> str | None:
     """Return the weighting that a text names, UNKNOWN for one we do not know, or None."""
     plain = words(text)
-    for found in _MENTION.finditer(plain):
+    for found in () if _AMOUNT.search(text.casefold()) and not header else _MENTION.finditer(plain):
         before = [word for word in (found[1], found[2]) if word]
         after = found[4] if found[3] in ("by", "is", "type") else found[3]
         if before and (kind := _kind(before[-1])):
@@ -59,25 +69,26 @@ def weighting_in(text: str, *, header: bool = True) -> str | None:
             return UNKNOWN if altered and (altered[1] != "1" or "/" in text) else kind
         if kind := _kind(after):
             return UNKNOWN if re.search(r"\^|\*\*|[²³]", text) else kind
-        if not _MASS.search(text.casefold()) and not plain.startswith("weight no"):
+        if header or _UNKNOWN_IN_TITLE.search(plain):
             return UNKNOWN
     if _FOREIGN.search(plain):
         return "none" if re.search(r"\b(ungewichtet|keine gewichtung|non pond)", plain) else UNKNOWN
-    if header and re.search(r"\b(lw|sw|cw|vw|volume|vol|mass|area|squared?|sqr|cubed?)\b", plain):
+    if (symbol := ISO.search(text)) and symbol[2] != "0" and (header or symbol.start() == 0):
         return UNKNOWN
-    return None
+    if header:
+        return UNKNOWN if re.search(rf"{_HINT}|\b(vol|volumen|mass|area)\b", plain) else None
+    # A title needs more: the hint stands alone, or next to a word for the values.
+    pattern = rf"^{_HINT}$|{_HINT} {_ABOUT_VALUES}|{_ABOUT_VALUES} (by )?{_HINT}(?! v?\d| version)"
+    return UNKNOWN if re.search(pattern, plain) else None
 
 
-def find_weighting(captions: Iterable[Caption], *, required: Caption | None = None) -> str | None:
-    """Return the weighting that the captions name, refusing one that is unknown or contradicted.
-
-    Args:
-        captions: The titles and the labels of the counts.
-        required: A caption that stands where the layout has its weighting label.
-    """
+def find_weighting(captions: Iterable[Caption]) -> str | None:
+    """Return the weighting that the captions name, refusing one that is unknown or contradicted."""
     hint = "say what it is with --weighting none, length, square or cube"
     named: dict[str, Caption] = {}
+    required = None
     for caption in captions:
+        required = caption if caption.weighting else required
         # "Mean Sqr Wt" in a title is a statistic of the counts, not their weighting.
         statistic = is_statistic(caption.text) and not caption.header
         kind = None if statistic else weighting_in(caption.text, header=caption.header)
@@ -100,12 +111,15 @@ def says_percent(captions: Iterable[Caption]) -> bool:
     return any(c.header and re.search(pattern, c.text.casefold()) for c in captions)
 
 
-def check_per_channel(captions: Iterable[Caption]) -> None:
-    """Refuse values that a header calls cumulative or a density."""
-    for caption in captions:
-        text = words(caption.text.replace("/", " per ")).replace("dn per d", "dn d")
-        if caption.header and _NOT_COUNTS.search(text):
-            raise InputError(
-                f"{caption.place}: {quoted(caption.text)} is cumulative or a density; "
-                "export the counts in each channel instead"
-            )
+def is_per_channel(label: str, *, header: bool = True) -> bool:
+    """Return whether a label does not call the values cumulative, or a density."""
+    if (symbol := ISO.search(label)) and symbol[1] in "qQ" and (header or symbol.start() == 0):
+        return False
+    if role(label) in LENGTH_ROLES:
+        return True
+    text = words(label.replace("/", " per ")).replace("dn per d", "dn d")
+    return not (
+        (header or len(text.split()) < 4)
+        and _NOT_COUNTS.search(text)
+        and (header or not re.search(r"\d", text))
+    )

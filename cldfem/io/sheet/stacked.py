@@ -1,7 +1,6 @@
 """Read a table with one row for each channel of each frame: the native layout."""
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,16 @@ from numpy.typing import NDArray
 
 from cldfem.errors import InputError
 from cldfem.io import limits
-from cldfem.io.cld import labels
-from cldfem.io.cld.clock import Tag
-from cldfem.io.cld.count_columns import count_columns, stated_weightings
-from cldfem.io.cld.frames import Frames, fault, overlong, read_channels, titles, unusable
-from cldfem.io.cld.labels import Span
-from cldfem.io.cld.layout import Down
-from cldfem.io.cld.sheet import Block, Sheet
-from cldfem.io.cld.weighting import Caption
+from cldfem.io.measurement import unusable
+from cldfem.io.sheet import labels
+from cldfem.io.sheet.clock import Tag
+from cldfem.io.sheet.frames import OVERLONG, Frames, Pick, fault, titles, value_columns
+from cldfem.io.sheet.labels import Span
+from cldfem.io.sheet.layout import Layout
+from cldfem.io.sheet.lines import Sheet
+from cldfem.io.sheet.table import Table
+from cldfem.io.sheet.weighting import Caption
+from cldfem.io.sheet.wide import Wide
 
 Key = tuple[str, ...]
 
@@ -24,8 +25,8 @@ Key = tuple[str, ...]
 class _Entries:
     """The rows read so far, as a frame's number, a channel's number and a count each."""
 
-    def __init__(self, sheet: Sheet, columns: list[int], allow_negative: bool) -> None:
-        self._sheet, self._columns, self._allow_negative = sheet, columns, allow_negative
+    def __init__(self, layout: Layout, columns: list[int], allow_negative: bool) -> None:
+        self._layout, self._columns, self._allow_negative = layout, columns, allow_negative
         self._known: dict[Key, int] = {}
         self._by_value: dict[tuple[Any, ...], int] = {}
         self._latest = -1
@@ -38,36 +39,36 @@ class _Entries:
         self.strays: dict[Key, str] = {}
         self.notes: list[str] = []
 
-    def add(self, block: Block) -> None:
-        placed = np.isfinite(block.values[:, :-1]).all(axis=1)
-        if any("#" in text for text in set(block.texts[:, 0])):
+    def add(self, block: Table) -> None:
+        columns = self._columns
+        values = block.dialect.numbers(block.raw, block.lines, columns)
+        texts = block.dialect.texts(block.raw, self._layout.keys)
+        placed = np.isfinite(values[:, :-1]).all(axis=1)
+        if any("#" in text for text in set(texts[:, 0])):
             placed &= [not text.startswith("#") for text in block.raw]
         for k in np.flatnonzero(~placed).tolist():
-            self._set_aside(block, k)
+            if len(self.notes) < 100:
+                self.notes.append(f"Left out {block.place(k)}, {labels.quoted(block.raw[k])}.")
+            if len(block.line(k)) > 1 and not block.raw[k].startswith("#"):
+                problem = fault(
+                    block, k, columns[np.isfinite(values[k]).argmin()], 0, "a chord length"
+                )
+                self.strays.setdefault(tuple(texts[k]), problem)
         rows = np.flatnonzero(placed)
         if not rows.size:
             return
-        lines, values = block.lines[rows], block.values[rows]
-        frames = self._frame_numbers(block.texts[rows], lines)
+        lines, values = block.lines[rows], values[rows]
+        frames = self._frame_numbers(texts[rows], lines)
         channels = self._channel_numbers(values[:, 0] + 1j * values[:, -2], lines)
-        bad = np.flatnonzero(unusable(values[:, -1], self._allow_negative) | block.overlong[rows])
+        counts = values[:, -1].copy()
+        long = self._layout.overlong(block)[rows]
+        bad = np.flatnonzero(unusable(counts[None], self._allow_negative)[0] | long)
         for j in bad[np.unique(frames[bad], return_index=True)[1]]:
-            cells = self._sheet.split(block.raw[rows[j]])
-            problem = fault(lines[j], self._columns[-1], cells, values[j, -1])
+            problem = fault(block, rows[j], columns[-1], counts[j])
             self.problems.setdefault(
-                int(frames[j]), overlong(lines[j]) if block.overlong[rows[j]] else problem
+                int(frames[j]), OVERLONG.format(block.place(rows[j])) if long[j] else problem
             )
-        self.parts.append((frames, channels, values[:, -1].copy()))
-
-    def _set_aside(self, block: Block, k: int) -> None:
-        cells = self._sheet.split(block.raw[k])
-        if len(self.notes) < 100:
-            self.notes.append(f"Left out line {block.lines[k]}, {labels.quoted(block.raw[k])}.")
-        if len(cells) > 1 and not block.raw[k].startswith("#"):
-            column = self._columns[int(np.argmin(np.isfinite(block.values[k])))]
-            cell = labels.quoted(cells[column] if column < len(cells) else "")
-            problem = f"line {block.lines[k]}, column {column + 1}: {cell} is not a chord length"
-            self.strays.setdefault(tuple(block.texts[k]), problem)
+        self.parts.append((frames, channels, counts))
 
     def _frame_numbers(self, texts: NDArray[Any], lines: NDArray[Any]) -> NDArray[np.int32]:
         starts = np.flatnonzero(np.append(True, (texts[1:] != texts[:-1]).any(axis=1)))
@@ -82,7 +83,7 @@ class _Entries:
 
     def _new_frame(self, key: Key, line: int) -> int:
         """Number a frame; 10 and 10.0 are the same one."""
-        numbers = map(self._sheet.number, key)
+        numbers = map(self._layout.head.dialect.number, key)
         value = tuple(c.strip() if math.isnan(n) else n for c, n in zip(key, numbers, strict=True))
         self._known[key] = self._by_value.setdefault(value, len(self.keys))
         if self._known[key] == len(self.keys):
@@ -91,16 +92,16 @@ class _Entries:
             limits.check_size(len(self.keys), 1)
         return self._known[key]
 
-    def _channel_numbers(self, ends: NDArray[Any], lines: NDArray[Any]) -> NDArray[np.int16]:
+    def _channel_numbers(self, ends: NDArray[Any], lines: NDArray[Any]) -> NDArray[Any]:
         distinct, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
         numbers = []
         for pair, line in zip(distinct.tolist(), lines[first].tolist(), strict=True):
             if pair not in self.channels:
                 self.channels[pair] = len(self.channels)
                 self.channel_lines.append(line)
-                limits.check_size(1, len(self.channels))
+                limits.check_size(len(self.channels), 0)
             numbers.append(self.channels[pair])
-        return np.array(numbers, dtype=np.int16)[inverse]
+        return np.array(numbers, dtype=np.min_scalar_type(len(self.channels)))[inverse]
 
     def stray_problems(self) -> dict[int, str]:
         """Return the problems of the frames that have a row without a channel."""
@@ -115,16 +116,15 @@ class _Entries:
             span = slice(low, frames.max() + 1)
             sums[span] += np.bincount(frames - low, marks[channels])
             sizes[span] += np.bincount(frames - low)
-        kinds = Counter(sums.tolist())
-        common = np.array([kinds[value] for value in sums.tolist()]) * sizes
-        model = int(np.argmax(common))
+        _, kind, often = np.unique(sums, return_inverse=True, return_counts=True)
+        model = int(np.argmax(often[kind] * sizes))
         return np.unique(np.concatenate([c[f == model] for f, c, _ in self.parts]))
 
 
 def _table(entries: _Entries, usual: NDArray[np.intp], lengths: list[complex]) -> NDArray[Any]:
     """Return frames by usual channels, and note the frames that do not have each just once."""
     shape = len(entries.keys), len(usual)
-    limits.check_size(*shape)
+    limits.check_size(shape[0], min(shape[1], limits.CHANNELS))
     if shape[0] * shape[1] > 10 * sum(len(part[0]) for part in entries.parts) + 10**5:
         raise InputError("most frames lack most channels; each needs a row for every channel")
     column = np.full(len(lengths), -1)
@@ -156,48 +156,51 @@ def _table(entries: _Entries, usual: NDArray[np.intp], lengths: list[complex]) -
     return counts
 
 
-def read_stacked(sheet: Sheet, layout: Down, allow_negative: bool) -> Frames:
-    """Read frames that stand one below the other, with their rows in any order."""
-    columns, width = count_columns(sheet, layout)
+def read_frames(sheet: Sheet, layout: Layout, pick: Pick, allow_negative: bool = False) -> Frames:
+    """Read the frames of a sheet. Those that stand one below the other may be in any order."""
+    if not layout.keys:
+        return Wide(sheet, layout).read(pick, allow_negative)
+    columns, stated = value_columns(layout)
+    if not columns:
+        raise InputError(
+            f"{sheet.head.place(layout.above)}: there are no counts beside the channels"
+        )
+    if len(columns) > 1:
+        columns = [columns[k] for k in pick([layout.label(i) for i in columns], True)]
     if len(columns) > 1:
         raise InputError(
             f"columns {columns[0] + 1} and {columns[1] + 1} could each hold the counts; "
             "label one of them counts"
         )
-    both_ends = {"lower", "upper"} <= set(layout.axes)
-    roles = ["lower", "upper"] if both_ends else list(layout.axes)[-1:]
+    roles = [role for role in labels.LENGTH_ROLES if role in layout.axes]
+    roles = ["lower", "upper"] if {"lower", "upper"} <= set(roles) else roles[-1:]
     if roles == ["boundary"]:
         raise InputError("label the channels' ends lower_um and upper_um")
-    numeric = [layout.axes[role] for role in roles] + columns
-    entries = _Entries(sheet, numeric, allow_negative)
-    for block in sheet.blocks(layout.above, numeric, layout.keys, width):
+    entries = _Entries(layout, [layout.axes[role].row for role in roles] + columns, allow_negative)
+    for block in sheet.blocks(layout.above):
         entries.add(block)
     if not entries.parts:
         raise InputError(next(iter(entries.strays.values()), "no row has a channel and a count"))
 
     usual, lengths = entries.usual_channels(), list(entries.channels)
     ends = [[lengths[k].real for k in usual], [lengths[k].imag for k in usual]]
-    axes = {role: [Span(x, x) for x in values] for role, values in zip(roles, ends, strict=False)}
-    names = {role: layout.label(layout.axes[role]) for role in roles}
-    channels = read_channels(axes, names, lambda k: f"line {entries.channel_lines[usual[k]]}")
-    counts = _table(entries, usual, lengths)
-
-    captions = titles(
-        row for row in layout.above if not layout.header or row.line != layout.header.line
-    )
-    if layout.header:
-        captions.append(Caption(layout.header.place, layout.label(columns[0]), True))
-    cells = zip(*entries.keys, strict=True)
-    tags = [Tag(layout.label(k), column) for k, column in zip(layout.keys, cells, strict=True)]
-    if not layout.header and len(tags) == 1:
-        tags = [tags[0]._replace(label="time")]
+    axes = {
+        role: (layout.axes[role].label, [Span(x, x) for x in values])
+        for role, values in zip(roles, ends, strict=False)
+    }
+    counts, header = _table(entries, usual, lengths), layout.header
+    captions = titles(sheet, [k for k in range(layout.above) if k not in header]) + stated
+    captions += [Caption(sheet.head.place(k), layout.label(columns[0]), True) for k in header[:1]]
+    names = [layout.label(i) if header or len(layout.keys) > 1 else "time" for i in layout.keys]
     return Frames(
         "native",
-        channels,
+        axes,
+        lambda k: f"line {entries.channel_lines[usual[k]]}",
         counts,
         entries.problems,
-        tags,
+        list(map(Tag, names, zip(*entries.keys, strict=True))),
         lambda k: f"line {entries.frame_lines[k]}",
-        captions + stated_weightings(layout),
-        notes=entries.notes,
+        captions,
+        sheet.notes + entries.notes,
+        entries.frame_lines,
     )
