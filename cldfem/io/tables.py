@@ -18,7 +18,7 @@ Columns = Mapping[str, Any]
 
 _NUMBER = "%.12g"
 _ROWS_AT_ONCE = 50_000
-_TEXT_COLUMNS = frozenset({"sample", "shape", "status"})
+_TEXT_COLUMNS = frozenset({"sample", "shape", "status", "name", "run"})
 _WHOLE_COLUMNS = frozenset({"frame", "sweep", "used"})
 # A leading apostrophe stops a spreadsheet from evaluating a cell. Text that already has one
 # before a formula gets another, so that reading can always take exactly one off.

@@ -163,7 +163,7 @@ def find_axes(table: Table) -> dict[str, Axis]:
     widths = sorted(len(table.line(k)) for k in range(len(table.raw))[-9:])
     least = 1 if table.turned else max(FEWEST, min(widths[len(widths) * 3 // 4], 40) / 2)
     runs = (axis_in(table, i) for i in rows if table.turned or len(table.line(i)) >= least)
-    most = MOST_COLUMNS if table.turned else _HEADER_LINES
+    most = MOST_COLUMNS if table.turned else 5
     found = list(islice((axis for axis in runs if len(axis.spans) >= least), most))
     longest = max((len(axis.values) for axis in found), default=0)
     found = [a for a in found if 2 * len(a.values) >= longest or (table.turned and a.role)]

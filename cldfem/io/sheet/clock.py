@@ -156,7 +156,9 @@ class Clock:
 
     def _seconds(self, tag: Tag) -> Floats:
         unit = self._unit or labels.time_unit(tag.label)
-        values, own = np.array(list(map(self._duration, tag.cells)), dtype=float).T
+        values, own = (
+            np.array(x, float) for x in zip(*map(self._duration, tag.cells), strict=True)
+        )
         if unit is None and np.isnan(own).all() and np.isfinite(values).any():
             if (unit := _epoch_unit(values)) and unit < 1:
                 self.relative = True

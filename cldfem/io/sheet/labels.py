@@ -152,7 +152,7 @@ def is_unit(cell: str) -> bool:
 
 def has_digit(text: str) -> bool:
     """Return whether a text has a digit in it."""
-    return re.search(r"\d", text) is not None
+    return text[:1].isdecimal() or any(map(str.isdecimal, text))
 
 
 def length_unit(label: str) -> float | None:

@@ -16,10 +16,13 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
+_MARK = re.compile("[.,]")
 _OTHER = {".": ",", ",": "."}
 
 
 def _bare(cell: str) -> str:
+    if cell.isascii() and _NUMERAL.fullmatch(cell):
+        return cell
     cell = unicodedata.normalize("NFKC", cell)  # full-width digits, no-break spaces
     cell = cell.strip().removeprefix("'").removesuffix("%").rstrip().replace("\u2212", "-")
     if cell.startswith('="'):  # how some programs stop a spreadsheet from reformatting a value
@@ -32,8 +35,6 @@ def is_numeral(cell: str) -> bool:
     if _NUMERAL.fullmatch(cell):
         return True
     cell = _bare(cell)
-    if not cell or cell[-1].isalpha():
-        return False
     return any(pattern.fullmatch(cell) for pattern in (_NUMERAL, *_GROUPED.values()))
 
 
@@ -66,6 +67,8 @@ class Notation:
 
     def number(self, cell: str) -> float:
         """Return a cell's value, or NaN."""
+        if cell.isdecimal():
+            return float(cell)
         if _NUMERAL.fullmatch(cell) and not (self.thousands and self.thousands in cell):
             return float(cell.replace(",", "."))
         cell = _bare(cell)
@@ -83,7 +86,7 @@ def find_notation(rows: Iterable[tuple[int, Sequence[str]]], separator: str) -> 
     doubtful: dict[str, tuple[int, str]] = {}
     unmarked: set[str] = set()
     for line, cell, series in _numerals(rows):
-        marks = re.findall("[.,]", cell)
+        marks = _MARK.findall(cell)
         if len(marks) > 1:
             votes[_OTHER[marks[0]]] += 1
             grouped = True

@@ -19,6 +19,7 @@ _MONTH = re.compile(
     "|(o[ck]t)|(nov)|(d[eéi][cz])"
 )
 _COMPACT = re.compile(r"^((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)$")
+_DAYS = re.compile(r"(\d{1,3})(\.| ?d| days?)")  # of a duration such as 1.02:00:00
 _WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _DATE = re.compile(r"(\w+?)(?:st|nd|rd|th)?([-/. ,年]+)(\w+?)(?:st|nd|rd|th)?[-/. ,月]+(\d+)[.日]?")
 
@@ -33,7 +34,8 @@ class TimeOfDay(NamedTuple):
 
 def time_of_day(cell: str) -> TimeOfDay | None:
     """Read 13:05, 1:05:09 PM, 37:05:09.5 or 2026-10-24T13:05:09+02:00."""
-    text = _COMPACT.sub(r"\1 \2:\3:\4", cell[:80].strip().casefold())
+    text = cell[:80].strip().casefold()
+    text = text if ":" in text else _COMPACT.sub(r"\1 \2:\3:\4", text)
     found = _CLOCK.search(text)
     if not found:
         return None
@@ -41,14 +43,15 @@ def time_of_day(cell: str) -> TimeOfDay | None:
     second = float(f"{found['second'] or 0}.{found['fraction'] or 0}")
     rest = f"{text[: found.start()].removesuffix('t')} {text[found.end() :]}".strip(" ,_-")
     if half := found["before"] or found["after"]:
-        if hour > 12 and re.fullmatch(_MORNING, half):
+        morning = half[0] in "av" or half in ("上午", "午前", "오전")
+        if hour > 12 and morning:
             return None
-        hour = hour % 12 + (0 if re.fullmatch(_MORNING, half) else 12)
+        hour = hour % 12 + (0 if morning else 12)
     if minute > 59 or second >= 61:
         return None
     if found["fraction"] and not found["second"]:  # a spreadsheet's mm:ss.0
         return TimeOfDay(60 * hour + minute + second, 3600, rest)
-    if days := re.fullmatch(r"(\d{1,3})(\.| ?d| days?)", rest):  # a duration such as 1.02:00:00
+    if days := _DAYS.fullmatch(rest):
         hour, rest = hour + 24 * int(days[1]), ""
     if found["sign"]:
         zone = 60 * int(found["zone_hour"]) + int(found["zone_minute"] or 0)
