@@ -10,8 +10,8 @@ from cldfem._types import Flags, Floats
 from cldfem.estimation.residuals import Residuals
 from cldfem.inversion.diagnostics import ADVICE
 from cldfem.observer.frames import Frames, in_runs
+from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import lookalikes
-from cldfem.observer.search import Estimate
 from cldfem.observer.shapes import Model
 from cldfem.psd.statistics import nodal_weights
 
@@ -73,20 +73,7 @@ def expected_error(
     if not min(sizes) > 0:
         return False, math.inf
     shaped, unshaped = weights @ variance / sizes[0], weights @ even.variance / sizes[1]
-    radius, parameters = np.linspace(*meshes.bounds, 400), estimate.parameters
-
-    def last(change: Floats) -> Floats:
-        state, growths = (
-            z + estimate.sensitivity @ change,
-            parameters.growths(estimate.theta + change),
-        )
-        pairs = zip(enumerate(growths), meshes.parts, strict=True)
-        return np.array([meshes.follow(*g).at(now).density(state[p], radius) for g, p in pairs])
-
-    centre = last(0 * estimate.theta)
-    # Half a standard error, and no derivative, since a PSD may have a jump that moves.
-    moved = sum(4 * np.sum((last(change / 2) - centre) ** 2) for change in estimate.spread)
-    added = float(moved / (np.sum(centre**2) or 1.0))
+    added = estimate.shift_error(z, time)
     if len(meshes.parts) > 1 and unshaped > _MOST_EVEN_ERROR**2:
         return True, math.sqrt(unshaped + added)
     return False, math.sqrt(max(shaped, unshaped / _EVEN_EXCESS**2) + added)

@@ -105,6 +105,16 @@ class Pools:
         """Return the pools in the sums of their channels that the rows of a matrix give."""
         return replace(self, channels=channels @ self.channels, counts=self.counts @ channels.T)
 
+    def scatter(self, noise: str) -> float:
+        """Return the noise level by the scatter of neighbouring channels, without any model."""
+        some = slice(None, None, len(self) // 40 + 1)
+        if noise == "counts":
+            return float(np.median([rough_noise_level(row) for row in self.counts[some]]))
+        # 0.455 is the median of a squared normal variable.
+        return float(
+            np.median(np.diff(self.counts[some], 2) ** 2 / self.frames[some, None]) / (6 * 0.455)
+        )
+
     def like_counts(self, noise: str) -> "Pools":
         """Rescale pools of unknown totals by about their chords' number, which the noise shows."""
         shares = self.counts / np.abs(self.counts).sum(axis=1, keepdims=True).clip(1e-300)

@@ -18,8 +18,8 @@ from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Characteristics
 from cldfem.observer.diagnostics import Diagnosis
 from cldfem.observer.frames import Frames, in_runs
+from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import MOST_CONFUSION, assess, find_twins
-from cldfem.observer.search import Estimate
 from cldfem.observer.shapes import Model, Shape, index_of
 from cldfem.observer.state import Meshes, State
 from cldfem.observer.sweep import Iterates

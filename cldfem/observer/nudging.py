@@ -25,9 +25,10 @@ from cldfem.estimation.steps import Steps, Store
 from cldfem.kernels import Optics
 from cldfem.observer.characteristics import Growth
 from cldfem.observer.frames import Frames, Pools, check_counts, frame_problems
+from cldfem.observer.growth import Estimate
 from cldfem.observer.history import History, history
 from cldfem.observer.observability import Observability, assess
-from cldfem.observer.search import Estimate, Search
+from cldfem.observer.search import Search
 from cldfem.observer.shapes import MOST_POOLS, Model, Shape, index_of
 from cldfem.observer.state import Meshes, State
 from cldfem.observer.sweep import Iterates, Stepper, Sweeps

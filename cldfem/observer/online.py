@@ -27,8 +27,9 @@ from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Growth
 from cldfem.observer.fit import LeastSquares
 from cldfem.observer.frames import Pools, check_counts, frame_problems, merge_channels
+from cldfem.observer.growth import Estimate
 from cldfem.observer.history import Course, course
-from cldfem.observer.search import Estimate, Search
+from cldfem.observer.search import Search
 from cldfem.observer.shapes import Model, Shape, index_of
 from cldfem.observer.state import State
 from cldfem.observer.sweep import Nudge, Stepper

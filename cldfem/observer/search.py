@@ -1,30 +1,32 @@
 """The search for what is unknown of the growth, and the direct fit at the growth that it finds.
 
 The misfit has local minima, so a rough model is descended from several starts, which the ranks
-share out. The best end is refined on the whole model, with the ranks sharing out the pools.
+share out. The best end is refined on the whole model, with the ranks sharing out the pools. If
+that leaves more than noise, the search begins on the first frames alone, and takes in the later
+ones bit by bit, which finds fast growth and many cycles.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
 
 from cldfem._petsc import event
-from cldfem._types import Flags, Floats
+from cldfem._types import Floats
 from cldfem.estimation.descent import Descent, newton_gain
 from cldfem.estimation.evidence import LinearFit, Normal
 from cldfem.estimation.steps import Steps
-from cldfem.observer.characteristics import Characteristics, Growth
-from cldfem.observer.fit import Block, Calibration, LeastSquares, fit_even, fit_shaped
-from cldfem.observer.frames import Pools, Transport, in_runs
-from cldfem.observer.growth import Parameters, Profile, operators
+from cldfem.observer.characteristics import Growth
+from cldfem.observer.fit import LeastSquares, fit_even, fit_shaped
+from cldfem.observer.frames import Pools
+from cldfem.observer.growth import Estimate, Parameters, Profile, operators
 from cldfem.observer.shapes import Model
 from cldfem.observer.state import Meshes
-from cldfem.parallel import collective, gather_rows, share
+from cldfem.parallel import collective, share
 
 _ROUGH_POOLS, _ROUGH_CHANNELS, _ROUGH_CELLS, _ROUGH_COEFFICIENTS = 20, 32, 40, 14
 _CONSTANT_RATES = (-0.3, 0.05, 0.15, 0.35, 0.8)  # of the radius range in one batch
@@ -32,83 +34,12 @@ _MOST_RANKED, _WAVES, _ROUGH_ROUNDS = 64, (4, 2, 2, 2), 6
 _FEWEST_COEFFICIENTS, _MOST_COEFFICIENTS, _MOST_ROUNDS = 22, 88, 8
 # Differences of -2 log evidence: within which a rough end is refined too, and then is a rival.
 _CLOSE, _ALIKE = 40.0, 12.0
+# Noise levels over the frames' own scatter: of a good fit, and of one that is not worth refining.
+_GOOD, _HOPELESS = 1.5, 10.0
+_FEWEST_FRAMES, _EXTENSION = 10, 1.35
 _YOUNG = 3  # cells past r_min, within which the frames have hardly seen a crystal
 
 Start = tuple[Parameters, Floats]
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The growth, and the least-squares problem for the state at that growth.
-
-    Attributes:
-        spread: Changes of theta, one a row, whose squares sum to its covariance.
-        sensitivity: The derivative of the direct fit by theta.
-        score: -2 log of the evidence, up to a constant.
-        freedom: The most degrees of freedom that the data determine of one spline.
-        settled: Whether the search ended at a minimum.
-        rival: Another growth that fits about as well, if one was found.
-    """
-
-    problem: LeastSquares
-    parameters: Parameters
-    theta: Floats
-    blocks: list[Block]
-    calibration: Calibration
-    spread: Floats
-    sensitivity: Floats
-    score: float = 0.0
-    freedom: float = 0.0
-    settled: bool = True
-    rival: Start | None = None
-
-    @cached_property
-    def paths(self) -> list[Characteristics]:
-        """Each shape's characteristics."""
-        growths = self.parameters.growths(self.theta)
-        return [self.problem.meshes.follow(*pair) for pair in enumerate(growths)]
-
-    def counts(self, model: Model, z: Floats, times: Floats, used: Flags) -> tuple[Floats, Floats]:
-        """Return each shape's chords in some channels, and the counts, by time. Collective."""
-        mine = times[share(len(times), model.comm)]
-        rows = np.zeros((len(mine), len(self.paths) + len(used)))
-        with event("CLDCounts"):
-            for run, shape in itertools.product(in_runs(len(mine)), range(len(self.paths))):
-                if size := len(mine[run]):
-                    moved, part = self.paths[shape].at(mine[run]), self.problem.meshes.parts[shape]
-                    transport = Transport(
-                        model.responses[shape], moved, np.arange(size), np.ones(size)
-                    )
-                    counts = transport.counts(z[part])
-                    rows[run, shape] = counts @ used
-                    rows[run, len(self.paths) :] += counts
-            chords, counts = np.hsplit(gather_rows(model.comm, rows), [len(self.paths)])
-        return chords.T, counts
-
-    def rate(self, shape: int, times: Floats) -> Floats:
-        """Return one shape's G(t)."""
-        return self.parameters.rate(shape, self.theta, times)
-
-    def gamma_error(self, shape: int) -> float:
-        """Return the standard error of one shape's gamma; NaN if it is given."""
-        if self.parameters.shapes[shape].gamma != "fit":
-            return math.nan
-        error = np.linalg.norm(self.spread[:, self.parameters.parts[shape].stop - 1])
-        return float(error * (self.paths[shape].growth.gamma + 1 / self.problem.meshes.bounds[1]))
-
-    def rate_error(self, shape: int, times: Floats) -> Floats:
-        """Return the standard error of one shape's G(t)."""
-        rate, small = partial(self.parameters.rate, shape, times=times), 1e-3
-        if shape not in self.parameters.splines:
-            return np.abs(rate(self.theta)) * self.factor_error(shape)
-        others = np.array([rate(self.theta + small * change) for change in self.spread])
-        return np.asarray(np.linalg.norm(others - rate(self.theta), axis=0) / small)
-
-    def factor_error(self, shape: int) -> float:
-        """Return the relative standard error of the factor on a given rate; NaN if it has none."""
-        if not self.parameters.has_factor(shape):
-            return math.nan
-        return float(np.linalg.norm(self.spread[:, self.parameters.parts[shape].start]))
 
 
 class Search:
@@ -140,62 +71,97 @@ class Search:
         if not (survey and any(self._model.loose) and np.ptp(self._frames.middle) > 0):
             return self._refine(start, self._steps.within("best"))
         with event("CLDGrowth"):
-            ends = self._survey(start)
-        fits = [self._refine(end, self._steps.within(f"end{k}")) for k, end in enumerate(ends)]
+            ends, level = self._survey(start)
+
+        def refined(ends: Sequence[Start], name: str) -> list[Estimate]:
+            return [
+                self._refine(end, self._steps.within(f"{name}{k}")) for k, end in enumerate(ends)
+            ]
+
+        fits = refined(ends, "end") if level < _HOPELESS * self._scatter else []
+        if not any(map(self._is_good, fits)):
+            further = refined(self._extend(), "extended")
+            if not fits and not any(map(self._is_good, further)):
+                fits = refined(ends[:1], "end")
+            fits += further
         best, *others = sorted(fits, key=lambda fit: fit.score)
         if others and others[0].score < best.score + _ALIKE:
             return replace(best, rival=(others[0].parameters, others[0].theta))
         return best
+
+    @cached_property
+    def _scatter(self) -> float:
+        return self._frames.scatter(self._model.noise)
+
+    def _is_good(self, estimate: Estimate) -> bool:
+        return estimate.calibration.fit.level < _GOOD * self._scatter
+
+    def _extend(self) -> list[Start]:
+        """Return the growth that the first frames lead to, if they can be fitted."""
+        model, frames = self._model.rough(_ROUGH_CELLS), self._frames.coarser(_ROUGH_CHANNELS)
+
+        def first(count: int) -> "Search":
+            part, clock = frames.part(slice(0, count)), self._given[0].clock
+            given = [
+                growth.on(clock[: np.searchsorted(clock, part.times.max()) + 2])
+                for growth in self._given
+            ]
+            search = Search(model, given, part, self._descent, self._steps.within(f"first{count}"))
+            search._scatter = self._scatter
+            return search
+
+        count = len(frames) // 4
+        if count < _FEWEST_FRAMES:
+            return []
+        estimate = first(count).run()
+        while estimate.calibration.fit.level < _HOPELESS * self._scatter:
+            start, count = (estimate.parameters, estimate.theta), round(_EXTENSION * count)
+            if count > 0.95 * len(frames):
+                return [start]
+            estimate = first(count).run(start, survey=False)
+        return []
 
     def _parameters(self, size: int, pools: Pools) -> Parameters:
         model = self._model
         scaled = pools.middle if model.percent else None
         return Parameters(model.shapes, self._given, model.bounds, model.fit_growth, size, scaled)
 
-    def _survey(self, known: Start | None) -> list[Start]:
-        """Return the best end on the rough model, and another minimum if one comes close."""
-        model, frames = self._model, self._frames
+    def _survey(self, known: Start | None) -> tuple[list[Start], float]:
+        """Return the rough model's best end, another if one comes close, and the noise level."""
+        model, frames = self._model.rough(_ROUGH_CELLS), self._frames
         elapsed = (frames.middle - frames.middle[0]) / np.ptp(frames.middle)
         pools = frames.joined(_ROUGH_POOLS, elapsed, 1).coarser(_ROUGH_CHANNELS)
-        parameters, cells = (
-            self._parameters(_ROUGH_COEFFICIENTS, pools),
-            min(model.cells, _ROUGH_CELLS),
-        )
+        parameters = self._parameters(_ROUGH_COEFFICIENTS, pools)
         growths = parameters.growths(parameters.constant(0.3))
-        meshes = Meshes.create(growths, model.bounds, cells, model.residence, model.loose)
-        responses = [r.coarser(max(len(r.rows) // (3 * cells), 1)) for r in model.responses]
+        meshes = Meshes.create(growths, model.bounds, model.cells, model.residence, model.loose)
         problem = LeastSquares(
-            MPI.COMM_SELF, responses, meshes, pools, model.noise, model.background
+            MPI.COMM_SELF, model.responses, meshes, pools, model.noise, model.background
         )
         queue = list(self._steps.step("ranking", 1, 1, partial(self._rank, problem, parameters)))
         queue = queue if known is None else [parameters.like(*known), *queue]
-        size, ends, tried = parameters.size, np.empty((0, (parameters.size + 1) ** 2)), None
+        size, swapped = parameters.size, math.inf
+        ends = np.empty((0, 2 + size + size**2))
         for number, count in enumerate(_WAVES, 1):
             starts, queue = queue[:count], queue[count:]
             wave = partial(self._wave, problem, parameters, starts)
             ends = np.vstack([ends, self._steps.step("survey", number, len(_WAVES), wave)])
             ends = ends[np.argsort(ends[:, 0], kind="stable")]
-            behind, thetas = ends[:, 0] - ends[0, 0], ends[:, 1 : size + 1]
-            away, hessian = thetas - thetas[0], ends[0, -size * size :].reshape(size, size)
-            # In the best end's own basin, the distance from it is about what the score is behind.
-            apart = np.sum(away @ hessian * away, axis=1) > 100 + 4 * behind
-            confirmed = np.sum(behind < _CLOSE) > 1
-            # A false minimum often gives each shape the growth of another.
-            swaps = (
-                parameters.swapped(thetas[0])
-                if tried is None or ends[0, 0] < tried - _CLOSE
-                else []
-            )
-            swaps = [
-                s
-                for s in swaps
-                if np.abs(thetas - s).mean(axis=1).min() > 0.3 * np.abs(thetas[0] - s).mean()
-            ]
-            tried, queue = ends[0, 0], swaps + queue
-            if not queue or (confirmed and not swaps):
+            (score, level), thetas, swaps = ends[0, :2], ends[:, 2 : size + 2], []
+            if score < swapped - _CLOSE:
+                # A false minimum often gives each shape the growth of another.
+                for swap in parameters.swapped(thetas[0]):
+                    distances = np.abs(thetas - swap).mean(axis=1)
+                    swaps += [swap] if distances.min() > 0.5 * distances[0] else []
+                swapped, queue = score, swaps + queue
+            if not queue or (level < _GOOD * self._scatter and not swaps):
                 break
+        away, behind = thetas - thetas[0], ends[:, 0] - score
+        # In the best end's own basin, the distance from it is about what the score is behind.
+        apart = (
+            np.sum(away @ ends[0, size + 2 :].reshape(size, size) * away, axis=1) > 100 + 4 * behind
+        )
         rivals = np.flatnonzero(apart & (behind < _CLOSE))[:1]
-        return [(parameters, thetas[k]) for k in [0, *rivals]]
+        return [(parameters, thetas[k]) for k in [0, *rivals]], level
 
     def _rank(self, problem: LeastSquares, parameters: Parameters) -> Floats:
         """Return constant rates as starts, the best first."""
@@ -220,7 +186,7 @@ class Search:
     def _descend_roughly(
         self, problem: LeastSquares, parameters: Parameters, theta: Floats
     ) -> Floats:
-        """Return the score where a descent ends, theta there, its gradient and its Hessian.
+        """Return the score and the noise level where a descent ends, theta and its Hessian.
 
         While the growth is far off, the misfit passes for noise, which makes both penalties stiff
         and the basin wide. Each round loosens them.
@@ -247,11 +213,11 @@ class Search:
                 break
             theta = self._descent.solve(MPI.COMM_SELF, profile, prior, theta, 5.0, 5)
         score = _score(normal, fit, growth, theta)
-        return np.concatenate([[score], theta, slope, prior.added_to(curvature).ravel()])
+        return np.concatenate([[score, fit.level], theta, prior.added_to(curvature).ravel()])
 
     def _refine(self, start: Start | None, steps: Steps) -> Estimate:
         """Descend on the whole model, with splines as large as the data ask for."""
-        model, size = self._model, _FEWEST_COEFFICIENTS
+        model, size = self._model, max(_FEWEST_COEFFICIENTS, start[0].coefficients if start else 0)
         while True:
             parameters = self._parameters(size, self._frames)
             theta = parameters.constant(0.01) if start is None else parameters.like(*start)
@@ -263,7 +229,8 @@ class Search:
                 problem, parameters, parameters.like(*rough), steps.within(str(size))
             )
             start, size = (parameters, estimate.theta), 2 * size
-            if estimate.freedom < size / 3 or size > min(_MOST_COEFFICIENTS, len(self._frames)):
+            most = min(_MOST_COEFFICIENTS, len(self._frames))
+            if estimate.freedom < size / 3 or size > most:
                 return estimate
 
     def _settle(

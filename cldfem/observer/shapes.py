@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -179,6 +180,13 @@ class Model:
         tau = self.residence
         if tau is not None and not (isinstance(tau, Real) and 0 < tau < math.inf):
             raise InputError(f"the residence time must be a positive number, not {tau!r}")
+
+    def rough(self, cells: int) -> "Model":
+        """Return the same model with at most so many cells."""
+        rough = copy(self)
+        rough.cells = cells = min(self.cells, cells)
+        rough.responses = [r.coarser(max(len(r.rows) // (3 * cells), 1)) for r in self.responses]
+        return rough
 
     def select(self, frames: Pools, used: Flags) -> Pools:
         """Return what is fitted of frames that have all channels."""

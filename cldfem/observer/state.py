@@ -27,6 +27,7 @@ from cldfem.psd import spaces
 # The normal equations are dense. The nuclei of all shapes get at most 12 times the cells of the
 # radius range, and all meshes together at most _MOST_CELLS, of which the seeds take up to 2/3.
 _NUCLEUS_BUDGET, _MOST_CELLS = 12, 2400
+_MOST_LOOSE = 3  # times those cells, for one shape whose growth is being searched for
 _CELLS_PER_RESIDENCE = 8
 _BLUR = 0.04  # of the cells on the radius range
 
@@ -81,7 +82,8 @@ class Meshes:
             # Half of ``cells`` resolves the nucleation in time, in cells no finer than the seeds'.
             in_time = np.clip(reach / finest, 2, max(cells / 2, 2))
             washed = min(_CELLS_PER_RESIDENCE * turnovers, 4 * reach / finest)
-            wanted.append(max(reach / span * cells, in_time, washed))
+            most = _MOST_LOOSE * cells if unsure else np.inf
+            wanted.append(min(max(reach / span * cells, in_time, washed), most))
         budget = min(_NUCLEUS_BUDGET * cells, _MOST_CELLS - len(growths) * cells)
         counts = np.ceil(np.multiply(wanted, min(1.0, budget / sum(wanted)) - 1e-9)).astype(int)
         nodes = [_in_time(*row) for row in zip(growths, depths, np.maximum(counts, 2), strict=True)]

@@ -13,7 +13,7 @@ from cldfem.errors import InputError
 from cldfem.estimation.dense import inverse_root, posterior_factor
 from cldfem.estimation.steps import Steps
 from cldfem.observer.fit import Block, LeastSquares
-from cldfem.observer.search import Estimate
+from cldfem.observer.growth import Estimate
 from cldfem.observer.state import State
 from cldfem.parallel import on_root, sum_over
 from cldfem.probe.operator import trapezoid_weights
