@@ -1,1 +1,1 @@
-"""The population balance: upwind DG in UFL, advanced by PETSc TS."""
+"""The population balance and the crystalliser: DG in the radius, advanced by PETSc TS."""

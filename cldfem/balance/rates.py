@@ -1,11 +1,12 @@
-"""The growth and nucleation rates of a population balance, in the forms that users give them."""
+"""The coefficients of a population balance's terms, in the forms that users give them."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (MPI must be loaded before DOLFINx)
 
 # isort: split
 import ufl
@@ -14,88 +15,71 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 
 from cldfem._types import Floats
 from cldfem.balance.growth import GrowthLaw
-from cldfem.balance.state import shared_space
+from cldfem.balance.state import Cells, shared_space
+from cldfem.balance.terms import Value
 from cldfem.errors import InputError
-from cldfem.parallel import collective, sum_over
-from cldfem.psd import spaces
+from cldfem.parallel import collective
 
-Value = float | Floats
 _REMEMBERED = 16  # more than the times at which one step looks at a rate
-
-
-class Nodes:
-    """The points at which a rate that depends on r is taken: the nodes of a DG space.
-
-    Attributes:
-        space: That space.
-        radius: The radius of each node that this rank owns.
-        width: The width of the node's cell.
-        side: Where the node lies in its cell, from -1 at the lower end to 1 at the upper.
-        smallest: The width of the narrowest cell on any rank.
-        range: r_min and r_max.
-    """
-
-    def __init__(self, mesh: Any, degree: int) -> None:
-        self.comm: MPI.Comm = mesh.comm
-        self.space = shared_space(mesh, ("DG", degree))
-        self.points = np.array(self.space.element.basix_element.points)
-        x = self.points[:, 0]
-        ends, dofs = spaces.owned_cells(self.space)
-        self.radius, self.width, self.side = np.empty((3, dofs.size))
-        self.radius[dofs] = ends[:, :1] * (1 - x) + ends[:, 1:] * x
-        self.width[dofs] = np.abs(np.diff(ends))
-        self.side[dofs] = np.sign(np.diff(ends)) * (2 * x - 1)
-        self.smallest = -self.largest(-self.width)
-        self.range = (-self.largest(-self.radius), self.largest(self.radius))
-        if not self.smallest > 0:
-            raise InputError("the radius mesh has a cell of no width")
-
-    def largest(self, value: Value) -> float:
-        """Return a number itself, and of nodal values the largest on any rank. Collective."""
-        if isinstance(value, float):
-            return value
-        return float(self.comm.allreduce(value.max(initial=-np.inf), MPI.MAX))
-
-    def at_inlet(self, value: Value) -> float:
-        """Return the value at r_min. Collective."""
-        if isinstance(value, float):
-            return value
-        return float(sum_over(self.comm, value[self.radius == self.range[0]].sum()))
+_SIZES = {"r", "r1", "radius"}
 
 
 class Rate:
-    """A rate as a function of time, whose values are floats or arrays over the nodes.
+    """A coefficient as a function of time, whose values are floats or arrays at ``radii``.
 
-    Construction and calls are collective.
+    Construction and ``refresh`` are collective. Calls are not, and give the same on every rank.
+
+    Args:
+        law: What the user gave.
+        name: What messages call it.
+        cells: The mesh.
+        radii: The arrays that a function takes after the time: none, r, or r1 and r2.
+        reference: Where those lie in a cell, if the law may be a field on the mesh.
+        signed: Whether it may be negative.
+        state: Gives what a function takes first, in place of the time.
+        timeless: Whether a function may take the radii alone.
 
     Attributes:
         knots: The times of a table's rows.
-        opaque: Whether it is a Python function, which may do anything between two times.
+        opaque: Whether it is a Python function of time, which may do anything between two times.
+        coupled: Whether it is a function of the state.
     """
 
-    def __init__(self, law: Any, nodes: Nodes, name: str) -> None:
-        self._nodes, self._name = nodes, name
+    def __init__(
+        self,
+        law: Any,
+        name: str,
+        cells: Cells,
+        radii: tuple[Floats, ...] = (),
+        reference: Floats | None = None,
+        *,
+        signed: bool = False,
+        state: Callable[[], Any] | None = None,
+        timeless: bool = True,
+    ) -> None:
+        self.name, self._cells, self._radii, self._signed = name, cells, radii, signed
         self._known: dict[float, Value] = {}
         self.knots: Floats = np.empty(0)
-        self.opaque = False
+        self.opaque = self.coupled = self._field = False
         self._evaluate: Callable[[float], Any]
-        self._field = False
+        self._interpolate: Callable[[], None] = lambda: None
         if isinstance(law, ufl.core.expr.Expr):
-            self._from_ufl(law)
+            self._from_ufl(law, reference)
             return
-        with collective(nodes.comm):
+        with collective(cells.comm):
             if callable(law):
-                self._from_callable(law)
+                self._from_callable(law, state, timeless)
             else:
                 self._from_table(law)
 
     def refresh(self) -> None:
         """Forget every value, since the user's state may have changed."""
         self._known.clear()
+        self._interpolate()
 
     def __call__(self, t: float) -> Value:
-        if len(self.knots):
-            return float(self._evaluate(t))
+        if self.coupled or len(self.knots):
+            return self._checked(t)
         key = t if self.opaque else 0.0
         if key not in self._known:
             if len(self._known) == _REMEMBERED:
@@ -104,69 +88,99 @@ class Rate:
         return self._known[key]
 
     def _checked(self, t: float) -> Value:
-        comm, shape = self._nodes.comm, self._nodes.radius.shape if self._field else ()
-        with collective(comm):
-            result = self._evaluate(t)
-            if isinstance(result, ufl.core.expr.Expr):
-                raise InputError(f"give a UFL expression as {self._name} itself, not by a function")
-            value = np.asarray(result)
-            if value.dtype.kind not in "fiu" or not np.isfinite(value).all():
-                raise InputError(f"{self._name} is not a finite real number at time {t:g}")
-            if value.shape != shape and value.size != 1:
-                raise InputError(f"{self._name} must give one value, or one for each radius in r")
-        if self._field:
-            return np.array(np.broadcast_to(value, shape), dtype=float)
-        everywhere = comm.allgather(float(value.item()))
-        # Ranks that disagreed would take different numbers of steps, and wait for ever.
-        if max(everywhere) - min(everywhere) > 1e-9 * abs(everywhere[0]):
-            raise InputError(f"{self._name} differs between the ranks at time {t:g}")
-        return float(everywhere[0])
+        result = self._evaluate(t)
+        value: Any = float(result) if isinstance(result, float) else self._as_value(result)
+        least, most = (value, value) if isinstance(value, float) else (value.min(), value.max())
+        if not -math.inf < least <= most < math.inf:
+            raise InputError(f"{self.name} is not a finite real number at time {t:g}")
+        if least < 0 and not self._signed:
+            raise InputError(f"{self.name} is negative at time {t:g}: {least:g}")
+        return value  # type: ignore[no-any-return]
+
+    def _as_value(self, result: Any) -> Value:
+        if isinstance(result, ufl.core.expr.Expr):
+            raise InputError(f"give a UFL expression as {self.name} itself, not by a function")
+        value = np.asarray(result)
+        if value.dtype.kind not in "fiub":
+            return math.nan
+        if value.size == 1:
+            return float(value.item())
+        if not self._field or value.shape != self._radii[0].shape:
+            raise InputError(f"{self.name} must give one value, or one for each radius in r")
+        return value.astype(float)
 
     def _from_table(self, law: Any) -> None:
         try:
             table = GrowthLaw(law)
         except InputError as error:
-            raise InputError(str(error).replace("growth", self._name)) from None
-        self._evaluate = table.rate
+            raise InputError(str(error).replace("growth", self.name)) from None
+        self._evaluate = lambda t: float(table.rate(t))
         self.opaque = len(table.knots) == 0
         if len(table.knots) > 1:
-            self.knots = table.knots
+            self.knots = knots = table.knots.copy()
+            values = table.rate(knots)
+            self._evaluate = lambda t: np.interp(t, knots, values)
 
-    def _from_callable(self, law: Callable[..., Any]) -> None:
-        names = _required_arguments(law)
-        if len(names) not in (1, 2) or names[0] in ("r", "radius"):
-            raise InputError(f"a function for {self._name} takes (t) or (t, r)")
-        self.opaque, self._field = True, len(names) == 2
-        radius = self._nodes.radius
-        self._evaluate = (lambda t: law(t, radius.copy())) if self._field else law
+    def _from_callable(
+        self, law: Callable, state: Callable[[], Any] | None, timeless: bool
+    ) -> None:
+        names, radii = _required_arguments(law), self._radii
+        first = "state" if state else "t"
+        # In a crystalliser the first argument is the state, unless it is named as a radius.
+        sizes_only = bool(names) and (
+            names[0] in _SIZES if state or not timeless else names[0] not in ("t", "time")
+        )
+        if timeless and sizes_only and len(names) == len(radii):
+            self._field, self._evaluate = True, lambda t: law(*map(np.copy, radii))
+            return
+        if len(names) not in (1, 1 + len(radii)) or names[0] in _SIZES:
+            sizes = ("", "r", "r1, r2")[len(radii)]
+            forms = [
+                first,
+                *[f"{first}, {sizes}"] * bool(radii),
+                *[sizes] * (timeless and bool(radii)),
+            ]
+            raise InputError(f"a function for {self.name} takes ({') or ('.join(forms)})")
+        self._field = len(names) > 1
+        radii = radii if self._field else ()
+        if state:
+            for radius in radii:
+                radius.flags.writeable = False
+            self.coupled, self._evaluate = True, lambda t: law(state(), *radii)
+        else:
+            self.opaque, self._evaluate = True, lambda t: law(t, *map(np.copy, radii))
 
-    def _from_ufl(self, law: Any) -> None:
-        mesh = self._nodes.space.mesh
+    def _from_ufl(self, law: Any, reference: Floats | None) -> None:
+        cells, mesh = self._cells, self._cells.V.mesh
         constants = extract_constants(law)
         places = [*extract_coefficients(law), *extract_type(law, ufl.classes.GeometricQuantity)]
-        with collective(self._nodes.comm):
+        with collective(cells.comm):
             if law.ufl_shape != () or ufl.algorithms.extract_arguments(law):
-                raise InputError(f"{self._name} must be a scalar, without test or trial functions")
+                raise InputError(f"{self.name} must be a scalar, without test or trial functions")
             if any(place.ufl_domains() != (mesh.ufl_domain(),) for place in places):
                 raise InputError(
-                    f"{self._name} holds a function or coordinate of another mesh; "
+                    f"{self.name} holds a function or coordinate of another mesh; "
                     "pass that part of the state through a fem.Constant"
                 )
         if not places:
             self._evaluate = lambda t: _of_constants(law, constants)
             return
+        if reference is None:
+            raise InputError(f"a UFL expression for {self.name} may hold only constants")
         # The user's constants may belong to the mesh of their vessel, and a form has one mesh.
         copies = {c: fem.Constant(mesh, np.array(c.value, dtype=float)) for c in constants}
-        expression = fem.Expression(ufl.replace(law, copies), self._nodes.points)
-        function = fem.Function(self._nodes.space)
+        function = fem.Function(shared_space(mesh, ("DG", cells.grid.degree + 1)))
+        points = np.array(function.function_space.element.basix_element.points)
+        expression = fem.Expression(ufl.replace(law, copies), points)
+        values = np.empty_like(self._radii[0])
 
-        def interpolate(t: float) -> Floats:
+        def interpolate() -> None:
             for constant, copy in copies.items():
                 copy.value = constant.value
             function.interpolate(expression)
-            return np.asarray(function.x.array[: len(self._nodes.radius)])
+            values[:] = cells.read(function, reference)[: len(values)]
 
-        self._evaluate, self._field = interpolate, True
+        self._interpolate, self._evaluate, self._field = interpolate, lambda t: values, True
 
 
 def _of_constants(law: Any, constants: list[Any]) -> Any:

@@ -1,11 +1,11 @@
-"""The length of a population balance's next sub-step."""
+"""The length of a population balance's next sub-step, and whether to take it implicitly."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cldfem.balance.rates import Nodes, Rate
+from cldfem.balance.rates import Rate
 from cldfem.errors import SolverError
 
 MAX_STEPS = 10_000_000
@@ -17,56 +17,41 @@ _SIMPSON_MINUS_GAUSS = np.array([3, 4, 3, -5, -5]) / 18
 _TOLERANCE = 1e-6
 
 
-class StepRule:
-    """Steps that are stable, stop at the rows of tables, and follow rates that change quickly.
+def end_of_step(
+    t: float, stop: float, longest: float, stable: Callable[[float], float], rates: Sequence[Rate]
+) -> float:
+    """Return the end of a step that is stable, stops at tables' rows, and follows quick rates.
 
-    The spectral radius of upwind DG of degree p is at most (p + 1) (p + 2) |G| / h, and the
-    classical Runge-Kutta method is stable while the step times that is below 2.78. We take 2.
+    Args:
+        t: The present time.
+        stop: The time to reach, exactly.
+        longest: The longest step that is allowed for other reasons.
+        stable: The longest stable step for the coefficients of a time.
+        rates: Those coefficients.
     """
+    tables = [rate.knots for rate in rates if len(rate.knots) and rate.knots[-1] > t]
+    stop = min([stop, *(float(knots[knots.searchsorted(t, side="right")]) for knots in tables)])
+    opaque = [rate for rate in rates if rate.opaque]
+    ahead = _FRACTIONS[1:] if opaque else (1.0,) if tables else ()
+    now = stable(t)
+    end = _divide(t, stop, min(longest, now))
+    while end - t > 1.1 * (limit := min([now, *(stable(t + f * (end - t)) for f in ahead)])):
+        # A high rate far ahead says little about a short step.
+        end = _divide(t, stop, max(limit, (end - t) / 4))
+    first = end - t
+    for rate in opaque:
+        # Measured against the first step, the error at a jump falls as the step is halved.
+        while _roughness(rate, t, end - t) * (end - t) > _TOLERANCE * first:
+            if not t < (middle := (t + end) / 2) < end:
+                break
+            end = middle
+    return end
 
-    def __init__(self, growth: Rate, nucleation: Rate, nodes: Nodes, degree: int) -> None:
-        self._growth, self._nodes = growth, nodes
-        self._courant = 2 / ((degree + 1) * (degree + 2))
-        self._opaque = [rate for rate in (growth, nucleation) if rate.opaque]
-        self._knots = np.union1d(growth.knots, [*nucleation.knots, math.inf])
 
-    def end_of_step(self, t: float, stop: float, longest: float, *, stable: bool) -> float:
-        """Return the time at which the step from ``t`` towards ``stop`` ends. Collective.
-
-        Args:
-            t: The present time.
-            stop: The time to reach, exactly.
-            longest: The longest step that the user allows.
-            stable: Whether to keep to the limit of an explicit method.
-        """
-        stop = min(stop, float(self._knots[np.searchsorted(self._knots, t, side="right")]))
-        end = _divide(t, stop, min(longest, self._limit(t, 0.0) if stable else math.inf))
-        while stable and end - t > 1.1 * (limit := self._limit(t, end - t)):
-            # A high rate far ahead says little about a short step.
-            end = _divide(t, stop, max(limit, (end - t) / 4))
-        first = end - t
-        for rate in self._opaque:
-            # Measured against the first step, the error at a jump falls as the step is halved.
-            while self._roughness(rate, t, end - t) * (end - t) > _TOLERANCE * first:
-                if not t < (middle := (t + end) / 2) < end:
-                    break
-                end = middle
-        return end
-
-    def _limit(self, t: float, dt: float) -> float:
-        fractions = _FRACTIONS if self._growth.opaque else (0.0, 1.0)
-        speed: Any = abs(self._growth(t))
-        for fraction in fractions[1:] if dt else ():
-            speed = np.maximum(speed, np.abs(self._growth(t + fraction * dt)))
-        width = self._nodes.smallest if isinstance(speed, float) else self._nodes.width
-        crossings = self._nodes.largest(speed / width)
-        return self._courant / crossings if crossings > 0 else math.inf
-
-    def _roughness(self, rate: Rate, t: float, dt: float) -> float:
-        """Return the error of the rate's mean over the step, relative to its largest value."""
-        values = np.array([rate(t + fraction * dt) for fraction in _FRACTIONS])
-        largest = self._nodes.largest(np.abs(values).max(axis=0))
-        return self._nodes.largest(abs(_SIMPSON_MINUS_GAUSS @ values)) / (largest or 1.0)
+def _roughness(rate: Rate, t: float, dt: float) -> float:
+    """Return the error of the rate's mean over the step, relative to its largest value."""
+    values = np.array(np.broadcast_arrays(*(rate(t + fraction * dt) for fraction in _FRACTIONS)))
+    return float(np.abs(_SIMPSON_MINUS_GAUSS @ values).max() / (np.abs(values).max() or 1.0))
 
 
 def _divide(t: float, stop: float, longest: float) -> float:
@@ -75,9 +60,65 @@ def _divide(t: float, stop: float, longest: float) -> float:
     steps = (stop - t) / longest * (1 - 1e-9)
     if steps <= 1:
         return stop
-    if steps > MAX_STEPS or t + longest / 2 == t:
-        raise SolverError(
-            f"the population balance would need {steps:.2g} steps of {longest:.2g} from time "
-            f"{t:g}: check the unit of the growth rate, or use wider cells at small radii"
-        )
+    if t + longest / 2 == t:
+        raise too_many(steps, longest, t)
     return t + (stop - t) / math.ceil(steps)
+
+
+def too_many(steps: float, length: float, t: float) -> SolverError:
+    """Return the error for a run that would never end."""
+    return SolverError(
+        f"the population balance would need {steps:.2g} steps of {length:.2g} from time "
+        f"{t:g}: check the units of the rates, or use wider cells at small radii"
+    )
+
+
+class Stiffness:
+    """Chooses between explicit and implicit steps, by how far each has gone for its cost.
+
+    After a number of explicit steps it tries implicit ones, and keeps to them while they pay. Each
+    try that fails doubles the wait, so that tries take a shrinking share of the time. It counts
+    steps, not seconds, so that every run and every rank chooses alike.
+
+    Args:
+        cost: What an implicit step costs, in explicit ones.
+    """
+
+    _TRY = 8
+
+    def __init__(self, cost: float) -> None:
+        self._cost, self._first_wait = cost, 2 * self._TRY * cost
+        self.implicit, self._wait, self._explicit = False, self._first_wait, math.inf
+        self._count = 0.0  # explicit steps taken, or implicit ones that have paid for themselves
+
+    def review(self, step: float, stable: float, room: float) -> None:
+        """Choose the kind of the next step.
+
+        Args:
+            step: The step that the error of the last one allows.
+            stable: The longest explicit step that is stable.
+            room: The longest step that frames and tables allow.
+        """
+        if self.implicit:
+            self._count += min(step, room) / (self._cost * min(stable, self._explicit)) - 1
+            if self._count > 4 * self._TRY:
+                self._count, self._wait = 4 * self._TRY, self._first_wait / 2
+            if self._count < -self._TRY / 2:
+                self.implicit, self._wait, self._count = False, 2 * self._wait, 0
+            return
+        self._count += 1
+        if self._cost * min(step, stable) < room and (
+            self._count > self._wait or room > 100 * self._wait * stable
+        ):
+            # Where accuracy has set the step, an implicit one is no longer; but a stiffness that
+            # the terms do not report looks the same, and only a try tells them apart.
+            self.implicit, self._count, self._explicit = True, 0, step
+
+    @property
+    def memory(self) -> list[float]:
+        """All that it has learnt, for a checkpoint."""
+        return [self.implicit, self._wait, self._count, self._explicit]
+
+    @memory.setter
+    def memory(self, values: Sequence[float]) -> None:
+        self.implicit, (self._wait, self._count, self._explicit) = bool(values[0]), values[1:]

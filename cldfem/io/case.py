@@ -3,9 +3,10 @@
 import hashlib
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from cldfem.io.toml import Section, is_number, parse
 from cldfem.kernels import Optics, Spheroid
 from cldfem.kernels.habit import Habit, label
 from cldfem.kernels.spheroid import ETA_RANGE
+
+Source: TypeAlias = str | Path | Mapping[str, Any]  # a case file, or its keys
 
 _TABLES = ("shape", "simulate", "parameters", "solution", "data")
 _CASE_KEYS = ("radius_um", "sampling", "probe", *_TABLES)
@@ -83,19 +86,23 @@ class Case:
         return record | {"residence_time": self.residence_time}
 
 
-def read_case(path: str | Path) -> Case:
+def read_case(source: Source) -> Case:
     """Read a case file, without looking into the keys that only ``simulate`` uses.
 
     Raises:
         InputError: With the key that is unknown, missing or wrong.
     """
-    return read_sections(path)[0]
+    return read_sections(source)[0]
 
 
-def read_sections(path: str | Path) -> tuple[Case, Section, list[Section]]:
+def read_sections(source: Source) -> tuple[Case, Section, list[Section]]:
     """Return the case, and for further keys its top table and the table of each shape."""
-    top = parse(read_text(path), str(path))
-    content = Path(path).read_bytes()
+    if isinstance(source, Mapping):
+        top = Section(_as_toml(source), "the case")
+        content = repr(top.values).encode(errors="replace")
+    else:
+        top = replace(parse(read_text(source), str(source)), folder=Path(source).parent)
+        content = Path(source).read_bytes()
     top.allow(_CASE_KEYS)
     expected = "[min, max] with 0 < min < max"
     radius = top.ascending("radius_um", expected)
@@ -105,7 +112,7 @@ def read_sections(path: str | Path) -> tuple[Case, Section, list[Section]]:
     solution = top.section("solution") if "solution" in top else Section({}, top.place)
     solution.allow(_SOLUTION_KEYS)
     continuous = "residence_time_s" in solution
-    sampling, folder = top.choice("sampling", ("width", "uniform")), Path(path).parent
+    sampling, folder = top.choice("sampling", ("width", "uniform")), top.folder
     shapes = [
         _shape(name, section, _kernel(section, sampling, folder), radius[1])
         for name, section in named.items()
@@ -123,8 +130,19 @@ def read_sections(path: str | Path) -> tuple[Case, Section, list[Section]]:
         residence_time=solution.number("residence_time_s") if continuous else None,
         optics=optics,
     )
-    _warn_of_code_page(content, list(named), str(path))
+    _warn_of_code_page(content, list(named), top.place)
     return case, top, list(named.values())
+
+
+def _as_toml(value: Any) -> Any:
+    """Return arrays and tuples as lists, paths as text, and NumPy's numbers as Python's."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value
 
 
 def _warn_of_code_page(content: bytes, names: list[str], place: str) -> None:

@@ -1,22 +1,23 @@
-"""The keys of a case file that only ``simulate`` reads: seeds, nucleation, frames and noise."""
+"""The keys of a case file that only ``simulate`` reads: the crystalliser, frames and noise."""
 
-import math
+import dataclasses
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
 from cldfem.io import limits
-from cldfem.io.case import Case, read_sections
+from cldfem.io.case import Case, Source, read_sections
+from cldfem.io.formula import Formula
+from cldfem.io.process import Contents, Law, Parameter, Solution, read_process
 from cldfem.io.toml import Section
+from cldfem.kernels.habit import label
 
-_KEYS = ("times_s", "channels_um", "chords", "noise", "noise_level", "cells")
-_MODES = {"normal": ("mean_um", "std_um"), "lognormal": ("median_um", "sigma")}
+_KEYS = ("times_s", "channels_um", "chords", "noise", "noise_level", "cells", "spacing")
 _MAX_CELLS = 20_000
-_MAX_VALUES = 200_000_000  # of the true PSDs, which are held in memory
+_MAX_VALUES = 200_000_000  # rows of the tables, some 10 GB
 _TO_ADD = {
     "contents": "in a [[shape]], seeds, nucleation or both:\n"
     '      seeds = {distribution = "lognormal", number = 1000, median_um = 30, sigma = 0.2}\n'
@@ -28,92 +29,113 @@ _TO_ADD = {
 
 
 @dataclass(frozen=True)
-class Mode:
-    """``number`` seeds, normal in r (``centre`` the mean) or in log r (``centre`` the median)."""
-
-    distribution: str
-    number: float
-    centre: float
-    spread: float
-
-    @property
-    def width(self) -> float:
-        """About how wide the peak is, in um."""
-        if self.distribution == "normal":
-            return self.spread
-        return self.centre * self.spread * math.exp(-(min(self.spread, 20) ** 2))
-
-    def density(self, radius: Floats) -> Floats:
-        """Return the number per um of radius."""
-        scale = self.spread if self.distribution == "normal" else self.spread * radius
-        return self.number * np.exp(-(self._score(radius) ** 2) / 2) / (scale * math.sqrt(math.tau))
-
-    def share_within(self, low: float, high: float) -> float:
-        """Return the share of these seeds, by number, between two radii."""
-        return float(np.diff(ndtr(self._score(np.array([low, high]))))[0])
-
-    def _score(self, radius: Floats) -> Floats:
-        if self.distribution == "normal":
-            return (radius - self.centre) / self.spread
-        return np.log(radius / self.centre) / self.spread
-
-
-@dataclass(frozen=True)
-class Contents:
-    """One shape's crystals: seeds as ``modes`` or as a ``table`` of (r, density), and nuclei."""
-
-    modes: tuple[Mode, ...]
-    table: Floats | None
-    nucleation: float | Floats
-
-    def seeds(self, radius: Floats) -> Floats:
-        """Return the number per um of radius at the first frame."""
-        if self.table is not None:
-            return np.interp(radius, self.table[:, 0], self.table[:, 1], left=0, right=0)
-        return sum((mode.density(radius) for mode in self.modes), np.zeros_like(radius))
-
-
-@dataclass(frozen=True)
 class Scenario:
     """A case, with the ``contents`` of each of its shapes and the keys under ``[simulate]``."""
 
+    place: str
     case: Case
     contents: tuple[Contents, ...]
+    solution: Solution | None
+    parameters: dict[str, Parameter]
     times: Floats
     edges: Floats
     chords: float | None
     noise: str
     noise_level: float | None
     cells: int
+    spacing: str
+
+    @property
+    def absolute(self) -> bool:
+        """Whether the numbers of crystals matter, so that ``chords`` may scale only the counts."""
+        laws = [law for contents in self.contents for law in contents.laws.values()]
+        return (
+            self.solution is not None
+            or any(isinstance(law, Formula) for law in laws)
+            or any("agglomeration" in contents.laws for contents in self.contents)
+        )
+
+    def describe(self) -> str:
+        """Say in one line what was understood."""
+        case, solution, times, edges = self.case, self.solution, self.times, self.edges
+        shapes = "; ".join(
+            f"{shape.name} ({', '.join([label(shape.kernel), *contents.processes])})"
+            for shape, contents in zip(case.shapes, self.contents, strict=True)
+        )
+        vessel = (
+            f"a tank of residence time {case.residence_time:g} s"
+            if case.residence_time
+            else "a batch"
+        )
+        if solution and solution.concentration is not None:
+            vessel += f" from {solution.concentration:g} kg/kg"
+        if solution and isinstance(solution.temperature, np.ndarray):
+            first, last = np.interp(times[[0, -1]], *solution.temperature.T)
+            vessel += f", {first:.4g} to {last:.4g} C"
+        return (
+            f"{self.place}: {vessel}, with {shapes}; radii {case.radius[0]:g} to "
+            f"{case.radius[1]:g} um in {self.cells:,} {self.spacing} cells; {len(times):,} frames "
+            f"from {times[0]:g} to {times[-1]:g} s; {len(edges) - 1:,} channels from {edges[0]:g} "
+            f"to {edges[-1]:g} um"
+        )
+
+    def record(self) -> dict[str, Any]:
+        """Return what run.json says of it."""
+        contents = [
+            dataclasses.asdict(c.seeds)
+            | {"nucleation": 0.0, "density": c.density, "daughters": _shown(c.daughters)}
+            | {kind: _shown(law) for kind, law in c.laws.items()}
+            | {"feed": dataclasses.asdict(c.feed)}
+            for c in self.contents
+        ]
+        solution = self.solution and {k: _shown(law) for k, law in vars(self.solution).items()}
+        return {key: value for key, value in vars(self).items() if key != "place"} | {
+            "checksum": self.case.checksum,
+            "case": self.case.record(),
+            "contents": contents,
+            "solution": solution,
+            "parameters": {name: given.value for name, given in self.parameters.items()},
+        }
 
 
-def read_scenario(path: str | Path) -> Scenario:
-    """Read a case file for ``simulate``.
+def _shown(law: Law | None) -> Any:
+    return law.text if isinstance(law, Formula) else law
+
+
+def read_scenario(source: Source) -> Scenario:
+    """Read a case for ``simulate``.
 
     Raises:
         InputError: With the key that is wrong, or with the keys to add.
     """
-    case, top, shapes = read_sections(path)
+    case, top, shapes = read_sections(source)
     keys = top.section("simulate") if "simulate" in top else Section({}, top.place)
     keys.allow(_KEYS)
     present = {
-        "contents": any("seeds" in shape or "nucleation_per_s" in shape for shape in shapes),
+        "contents": any({"seeds", "nucleation_per_s", "feed"} & s.values.keys() for s in shapes),
         "times": "times_s" in keys,
     }
     if missing := [text for name, text in _TO_ADD.items() if not present[name]]:
-        raise InputError("\n  - ".join([f"{path} lacks what simulate needs. Add", *missing]))
+        raise InputError("\n  - ".join([f"{top.place} lacks what simulate needs. Add", *missing]))
     noise = keys.choice("noise", ("counts", "gaussian", "none"))
     if noise != "gaussian" and "noise_level" in keys:
         raise keys.error("noise_level", 'goes with noise = "gaussian" only')
+    contents, solution, parameters = read_process(case, top, shapes)
+    # Agglomeration costs the square of the cells.
+    cells = 100 if any("agglomeration" in shape.laws for shape in contents) else 200
     scenario = Scenario(
+        place=top.place,
         case=case,
-        contents=tuple(map(_contents, shapes)),
+        contents=contents,
+        solution=solution,
+        parameters=parameters,
         times=_times(keys),
         edges=_edges(keys),
         chords=keys.number("chords") if "chords" in keys else None,
         noise=noise,
         noise_level=keys.number("noise_level", 0.02) if noise == "gaussian" else None,
-        cells=keys.integer("cells", 1, _MAX_CELLS, 200),
+        cells=keys.integer("cells", 1, _MAX_CELLS, cells),
+        spacing=keys.choice("spacing", ("linear", "log")),
     )
     frames = len(scenario.times)
     if frames * (len(scenario.edges) + len(shapes) * 2 * scenario.cells) > _MAX_VALUES:
@@ -152,27 +174,3 @@ def _edges(keys: Section) -> Floats:
         raise grid.refuse("max", "larger than min")
     count = grid.integer("count", 1, limits.CHANNELS, 100)
     return np.geomspace(low, high, count + 1) if log else np.linspace(low, high, count + 1)
-
-
-def _contents(shape: Section) -> Contents:
-    key = "nucleation_per_s"
-    nucleation = shape.rate(key) if key in shape else 0.0
-    seeds = shape.values.get("seeds", [])
-    if seeds == []:
-        return Contents((), None, nucleation)
-    if isinstance(seeds, list) and isinstance(seeds[0], list):
-        table = shape.rows("seeds", "radius_um", "density")
-        if table.min() < 0:
-            raise shape.error("seeds", f"must not be negative, got {table.min():g}")
-        return Contents((), table, nucleation)
-    expected = "{distribution, number, ...}, a list of those, or rows of [radius_um, density]"
-    return Contents(tuple(map(_mode, shape.sections("seeds", expected))), None, nucleation)
-
-
-def _mode(keys: Section) -> Mode:
-    if "distribution" not in keys:
-        raise keys.refuse("distribution", '"normal" or "lognormal"')
-    distribution = keys.choice("distribution", tuple(_MODES))
-    centre, spread = _MODES[distribution]
-    keys.allow(("distribution", "number", centre, spread))
-    return Mode(distribution, keys.number("number"), keys.number(centre), keys.number(spread))

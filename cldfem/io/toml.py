@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -25,10 +26,11 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Section:
-    """One TOML table, and the words that tell a user where it is."""
+    """One TOML table, the words that tell a user where it is, and where its paths start."""
 
     values: dict[str, Any]
     place: str
+    folder: Path = Path()
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -119,7 +121,9 @@ class Section:
         elif is_number(self.values.get(key)):
             rate = least = float(self.values[key])
         else:
-            raise self.refuse(key, "a finite number or a table [[time_s, rate], ...]")
+            raise self.refuse(
+                key, "a finite number, a table [[time_s, rate], ...] or a formula in quotes"
+            )
         if least < 0 and not signed:
             raise self.error(key, f"must not be negative, got {least:g}")
         return rate
@@ -128,7 +132,7 @@ class Section:
         """Return the table under ``key``."""
         if not isinstance(self.values.get(key), dict):
             raise self.refuse(key, "a table of keys")
-        return Section(self.values[key], f"{self.place}: {key}")
+        return Section(self.values[key], f"{self.place}: {key}", self.folder)
 
     def sections(self, key: str, expected: str) -> "list[Section]":
         """Return the tables listed under ``key``; a lone table counts as a list of one."""

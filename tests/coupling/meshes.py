@@ -34,3 +34,16 @@ def scrambled_space(comm, nodes, element):
 def bell(r, centre=30.0, width=5.0):
     """A normal density."""
     return np.exp(-(((r - centre) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+
+
+def jacobian_error(ts, t):
+    """How far the TS's Jacobian is from central differences, in a random direction."""
+    x, jacobian = ts.getSolution().copy(), ts.getRHSJacobian()[0].duplicate()
+    direction, product, above, below = (x.duplicate() for _ in range(4))
+    direction.array[:] = x.array * np.random.default_rng(0).normal(size=x.getLocalSize())
+    ts.computeRHSJacobian(t, x, jacobian, jacobian)
+    jacobian.mult(direction, product)
+    for rate, step in ((above, 1e-6), (below, -1e-6)):
+        ts.computeRHSFunction(t, x + step * direction, rate)
+    error = (above - below) * 5e5 - product
+    return error.norm() / product.norm()

@@ -189,8 +189,8 @@ def test_ranks_that_disagree_are_told(comm, V):
 
 def test_balances_on_one_mesh_share_their_spaces_while_they_live(V):
     """Each space holds communicators, and MPICH has only 2,048 of them."""
-    with PopulationBalance(V, growth=1.0) as balance:
-        space = weakref.ref(shared_space(V.mesh, ("Lagrange", 1)))
+    with PopulationBalance(V, growth=ufl.SpatialCoordinate(V.mesh)[0]) as balance:
+        space = weakref.ref(shared_space(V.mesh, ("DG", 3)))
         assert space() is not None
     del balance
     gc.collect()

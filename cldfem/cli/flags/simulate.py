@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
+from cldfem.cli.flags import model
 from cldfem.errors import InputError
 
-HELP = "a batch from seeds, growth and nucleation to a CLD file and the true PSDs"
+HELP = "a crystalliser from its kinetics to a CLD file and the true PSDs"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,11 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "case",
         type=Path,
         metavar="CASE.toml",
-        help="the shapes with their growth, seeds and nucleation, and a [simulate] table",
+        help="the shapes with their seeds and kinetics, the [solution], and a [simulate] table",
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="seed of the random noise (default: 0)"
     )
+    model.add_probe(parser)
     parser.add_argument(
         "--paraview", action="store_true", help="also write the true PSDs to true_psd.vtr"
     )
