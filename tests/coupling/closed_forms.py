@@ -135,7 +135,7 @@ def nitrate_seeds(L):
 
 
 def nitrate(comm, cells, degree=2, k_g=116.0, **more):
-    V = cldfem.radius_space(comm, 0, 1100, cells=cells, spacing="linear", element=("DG", degree))
+    V = cldfem.radius_space(comm, 0, 1600, cells=cells, spacing="linear", element=("DG", degree))
     kernel = cldfem.Spheroid(1.0, sampling="width")
     crystals = Crystals(
         "KNO3",

@@ -79,8 +79,7 @@ def test_fines_removal_bends_the_tank_at_the_cut(comm):
     settings = {"growth": 1.0, "nucleation": 1.0, "residence_time": 8.0}
     V = space(comm, 50)
     with PopulationBalance(V, withdrawal=lambda r: 0.2 * (r < 11.3), **settings) as balance:
-        with pytest.warns(cldfem.CldfemWarning, match="r_max"):
-            psd = balance.advance(150.0)
+        psd = balance.advance(150.0)
         exact = lambda r: np.exp(-(r - 2) / 8 - 0.2 * (np.minimum(r, 11.3) - 2))  # noqa: E731
         assert l1_error(psd, exact) < 2e-3
 
