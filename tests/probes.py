@@ -1,7 +1,8 @@
 """Simulated probes, applied chord by chord to ray-cast chords. Lengths in um.
 
-None of their laws is among those of `cldfem.Optics`, and the family was not tuned on them. Each is
-a function of a generator, the geometric chords, and the diameter of each chord's particle.
+None of their laws is among those of `cldfem.Optics`; docs/calibration.md says how each relates to
+the choice of that family. Each is a function of a generator, the geometric chords, and the
+diameter of each chord's particle.
 """
 
 import numpy as np
@@ -53,11 +54,21 @@ def crowded(rng, lengths, sizes):
     return lengths[rng.exponential(6, len(lengths)) < lengths - 5]
 
 
+def dappled(rng, lengths, sizes):
+    """Dark patches lie along half the chords, and a dim signal crosses the threshold late."""
+    patches = rng.poisson(lengths / 70) * (rng.uniform(size=len(lengths)) < 0.5)
+    owner = np.repeat(np.arange(len(lengths)), patches + 1)
+    parts = rng.uniform(0.2, 1, len(owner))
+    lengths = lengths[owner] * parts / np.bincount(owner, parts)[owner] - 8 * (patches[owner] > 0)
+    level = 0.25 * rng.lognormal(0, 0.5, len(lengths))
+    return (lengths + 14 * (1 - 2 * level))[lengths > 14 * level]
+
+
 def ideal(rng, lengths, sizes):
     return lengths
 
 
-PROBES = (defocused, clear_faces, rough, crowded)
+PROBES = (defocused, clear_faces, rough, crowded, dappled)
 SIEVES = ((45, 63), (90, 125), (180, 250))
 SIZE = 2 * RADIUS  # diameters of equal volume
 

@@ -40,14 +40,17 @@ _SPLIT = {
     "piece_gap": (0, 1, 30, 1.0),
 }
 _COUNT = {
-    "missed": (0, 3, 40, 1.0),
-    "missed_power": (0.5, 2, 8, 0.7),
+    "missed": (0, 3, 25, 1.0),
+    "missed_power": (1, 2.2, 16, 0.9),
+    "joined_share": (0, 0.005, 0.5, 1.5),
+    "joined_factor": (1, 1.4, 3, 0.7),
     "stretch": (0.5, 1, 2, 0.15),
     "blur": (0, 0.04, 0.5, 1.0),
     "beam": (0, 4, 200, 1.0),
+    "beam_power": (0.7, 1.15, 3, 1.0),
     "beam_scatter": (0, 2, 200, 1.0),
     "threshold": (0, 3, 40, 1.0),
-    "threshold_power": (0.5, 4, 16, 0.7),
+    "threshold_power": (0.5, 4, 30, 0.8),
 }
 PRIORS = _VISIBILITY | _SPLIT | _COUNT
 _INDEPENDENT = 0.25
@@ -105,6 +108,7 @@ def fit_optics(
                 tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
         tao.setOptionsPrefix(prefix)
+        system.write(system.solution, problem.start())
         tao.setSolution(system.solution)
         tao.setObjective(lambda _, x: problem.value(system.read(x)))
         tao.setGradient(gradient, system.residual)
@@ -140,6 +144,21 @@ class OpticsMisfit:
         # Channels end between 20 um and 20 mm, which tells micrometres from other units.
         self._unit = 1000.0 ** math.floor(math.log10(references[0].edges[-1] / 20) / 3)
         self._last: tuple[bytes, Floats, Floats] | None = None
+
+    def start(self) -> Floats:
+        """Return the usual numbers, but a beam no narrower than most of the shortest chord.
+
+        Channels that are empty up to a sharp rise would otherwise hold the fit in a false minimum.
+        """
+        shortest = min(
+            item.edges[np.argmax(np.cumsum(item.frame.net) > 1e-3 * item.frame.net.sum())]
+            for item in self._references
+        )
+        _, usual, high, spread = PRIORS["beam"]
+        beam = min(max(0.8 * shortest / self._unit, usual), high / 4)
+        x = np.zeros(self.size)
+        x[list(PRIORS).index("beam")] = (logit(beam / high) - logit(usual / high)) / spread
+        return x
 
     def optics(self, x: Floats) -> Optics:
         """Return the optics that the unknowns stand for."""

@@ -53,7 +53,7 @@ class ChordTable:
     def __init__(self, comm: MPI.Comm, kernel: Kernel, references: Sequence[Reference]) -> None:
         edges = np.unique(np.concatenate([item.edges for item in references]))
         reach, spans = 2 * max(kernel.breaks), np.array([_span(item) for item in references])
-        high = 1.5 * spans.max()
+        high = 1.5 * float(spans.max())
         low = max(spans.min() / 1.5, high * 1e-5)
         self.ends = low * np.exp(_STEP * np.arange(math.log(high / low) / _STEP))
         self.size = diameter_factor(kernel.volume_factor) * np.sqrt(self.ends[1:] * self.ends[:-1])
@@ -118,4 +118,4 @@ class Powder:
     def mean(self, own: Floats, counted: Floats) -> Floats:
         """Scale the counted chords of all channels to the measurement."""
         scale = self._net * math.exp(OWN[0] * own[0])
-        return counted / max(counted[self.used].sum(), 1e-300) * scale + _STRAY
+        return counted / max(float(counted[self.used].sum()), 1e-300) * scale + _STRAY

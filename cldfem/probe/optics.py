@@ -17,6 +17,7 @@ from cldfem.kernels import Kernel, Optics
 from cldfem.psd.statistics import diameter_factor
 
 _BINS_A_DECADE = 96
+_JOINED_BLUR = 0.25
 
 
 @dataclass(frozen=True)
@@ -74,24 +75,29 @@ def split(optics: Optics, bins: Floats) -> Floats:
 
 
 def count(optics: Optics, bins: Floats, edges: Floats) -> Floats:
-    """Return the chance that a piece in each bin (columns) is counted in each channel (rows).
-
-    The measured length is log-normal about stretch * length + beam.
-    """
+    """Return the chance that a piece in each bin (columns) is counted in each channel (rows)."""
     length = (bins[1:] + bins[:-1]) / 2
-    ends = optics.stretch * bins + optics.beam
-    logs = np.log(np.maximum(ends, ends[1] / 100))
-    width = np.maximum(np.diff(logs), 1e-9)
-    scatter = np.hypot(optics.blur * optics.stretch * length, optics.beam_scatter)
-    scatter = np.maximum(scatter / (optics.stretch * length + optics.beam), 1e-9 * width)
-    scatter = np.minimum(scatter, 3.0)
-    above = np.log(np.maximum(edges, 1e-300))[:, None] - logs[:-1]
-    above = np.clip(above, -9 * scatter, width + 9 * scatter)
-    below = (_ramp(above / scatter) - _ramp((above - width) / scatter)) * scatter / width
+    below = _measured(bins, edges, optics, optics.stretch, optics.blur)
+    if optics.joined_share:
+        stretch, blur = optics.stretch * optics.joined_factor, math.hypot(optics.blur, _JOINED_BLUR)
+        below += optics.joined_share * (_measured(bins, edges, optics, stretch, blur) - below)
     seen = _onset(length, optics.missed, optics.missed_power)
     with np.errstate(over="ignore"):
         kept = 1 / (1 + (2 * optics.threshold / (edges[1:] + edges[:-1])) ** optics.threshold_power)
     return np.maximum(np.diff(below, axis=0), 0) * np.outer(kept, seen)
+
+
+def _measured(bins: Floats, edges: Floats, optics: Optics, stretch: float, blur: float) -> Floats:
+    """Return the chance that a length, stretched, widened and scattered, is below each edge."""
+    length, power = stretch * (bins[1:] + bins[:-1]) / 2, optics.beam_power
+    ends = ((stretch * bins) ** power + optics.beam**power) ** (1 / power)
+    logs = np.log(np.maximum(ends, ends[1] / 100))
+    width = np.maximum(np.diff(logs), 1e-9)
+    scatter = np.hypot(blur * length, optics.beam_scatter) * 2 / (ends[1:] + ends[:-1])
+    scatter = np.clip(scatter, 1e-9 * width, 3.0)
+    above = np.log(np.maximum(edges, 1e-300))[:, None] - logs[:-1]
+    above = np.clip(above, -9 * scatter, width + 9 * scatter)
+    return (_ramp(above / scatter) - _ramp((above - width) / scatter)) * scatter / width
 
 
 def _onset(length: Floats, half: float, power: float) -> Floats:
