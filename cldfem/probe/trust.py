@@ -102,3 +102,8 @@ def calibrated_window(optics: Optics | None, edges: Floats, window: slice) -> sl
             f"the channels from {edges[0]:g} to {edges[-1]:g}"
         )
     return slice(start, stop)
+
+
+def calibrated_chords(optics: Optics | None) -> Interval | None:
+    """Return the chords that the optics were fitted to, if others were left out."""
+    return optics.calibration.chords if optics and optics.calibration else None
