@@ -36,12 +36,21 @@ _EXPORTS = {
     "runs.scan": ["scan"],
     "runs.calibrate": ["calibrate"],
     "runs.observe": ["observe"],
+    "balance.crystalliser": ["Crystalliser"],
+    "balance.crystals": ["Crystals"],
+    "balance.terms": ["Term"],
+    "balance.grid": ["SizeGrid"],
+    "runs.simulate": ["simulate"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
+    from cldfem.balance.crystalliser import Crystalliser as Crystalliser
+    from cldfem.balance.crystals import Crystals as Crystals
+    from cldfem.balance.grid import SizeGrid as SizeGrid
     from cldfem.balance.population import PopulationBalance as PopulationBalance
+    from cldfem.balance.terms import Term as Term
     from cldfem.errors import CldfemError as CldfemError
     from cldfem.errors import CldfemWarning as CldfemWarning
     from cldfem.errors import InputError as InputError
@@ -80,6 +89,7 @@ if TYPE_CHECKING:
     from cldfem.runs.paraview import HistoryWriter as HistoryWriter
     from cldfem.runs.result import Result as Result
     from cldfem.runs.scan import scan as scan
+    from cldfem.runs.simulate import simulate as simulate
     from cldfem.samples import sample_path as sample_path
 else:
 

@@ -16,6 +16,8 @@ from cldfem._types import Flags, Floats
 from cldfem.errors import InputError, SolverError
 from cldfem.estimation.likelihood import Likelihood, rough_noise_level
 from cldfem.estimation.specks import find_specks
+from cldfem.kernels import Optics
+from cldfem.probe.trust import calibrated_chords
 
 LEAST_CHANNELS = 6
 LEAST_FILLED = 5
@@ -54,17 +56,22 @@ def select_channels(
 
 
 def window_setting(
-    edges: Floats, chords: tuple[float, float] | str | None, blind_below: float | None
+    edges: Floats,
+    chords: tuple[float, float] | str | None,
+    blind_below: float | None,
+    optics: Optics | None = None,
 ) -> tuple[slice, float]:
     """Return the channels that may be fitted, and the chord length below which some may be dropped.
 
-    That length is 0, which drops none, unless ``chords`` is ``"auto"``.
+    That length is 0, which drops none, unless ``chords`` is ``"auto"``. That keeps to the chords
+    on which the optics were calibrated.
     """
     if not isinstance(chords, str):
         return select_channels(edges, chords), 0.0
     if chords != "auto":
         raise InputError(f"chords must be 'auto', None or two lengths, not {chords!r}")
-    return select_channels(edges, None), edges[-1] / 100 if blind_below is None else blind_below
+    below = edges[-1] / 100 if blind_below is None else blind_below
+    return select_channels(edges, calibrated_chords(optics)), below
 
 
 def candidate_start(

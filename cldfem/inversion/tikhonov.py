@@ -21,7 +21,6 @@ from cldfem.inversion.smooth import SmoothMethod
 from cldfem.inversion.summary import Summary
 from cldfem.parallel import collective
 from cldfem.probe.operator import ChordOperator
-from cldfem.probe.trust import calibrated_window
 from cldfem.psd import spaces
 
 # isort: split
@@ -71,9 +70,9 @@ class TikhonovProblem(Owner):
         with collective(K.comm):
             self._delta = _check_settings(method, delta, nonnegative)
             self._noise, self._noise_name = noise_model(noise), noise
-            self._window, self._blind_below = window.window_setting(K.edges, chords, blind_below)
-            if isinstance(chords, str):
-                self._window = calibrated_window(K.optics, K.edges, self._window)
+            self._window, self._blind_below = window.window_setting(
+                K.edges, chords, blind_below, K.optics
+            )
             self._background = check_background(background, len(K.edges) - 1, noise)
         self.K, self._K = K, self._working_operator(K, method)
         self._options = Options(petsc_options_prefix, {}, petsc_options)
