@@ -63,6 +63,7 @@ class PopulationBalance(Owner):
         escaped: The number that have left through r_max.
         fed: The number that the feed has brought.
         withdrawn: The number that have left with the product, or by ``withdrawal``.
+        stepper: What takes the sub-steps.
         ts: The ``PETSc.TS``, to monitor or to configure. On each rank, its vector has the DG
             values and then three counters; more with terms beyond growth and nucleation.
     """
@@ -103,8 +104,8 @@ class PopulationBalance(Owner):
         self._take(self._population.seed(seeds, mass=not self._population.simple))
         self._publish()
         system = System([self._population], list(rates.values()))
-        self._stepper = self._own(Stepper(system, petsc_options))
-        self.ts = self._stepper.ts
+        self.stepper = self._own(Stepper(system, petsc_options))
+        self.ts = self.stepper.ts
 
     @property
     def psd(self) -> fem.Function:
@@ -128,11 +129,11 @@ class PopulationBalance(Owner):
                 once, when the cells are too wide for the PSD.
         """
         check_alive(self)
-        self.time, stop = self._stepper.agreed(self.time, time)
+        self.time, stop = self.stepper.agreed(self.time, time)
         if stop == self.time:
             return self.psd
         self._accept_edits()
-        state = self._stepper.advance(np.append(self._psi, np.zeros(COUNTERS)), self.time, stop)
+        state = self.stepper.advance(np.append(self._psi, np.zeros(COUNTERS)), self.time, stop)
         self._psi, self.time = state[:-COUNTERS], stop
         for name, count in zip(COUNTED, state[-COUNTERS:].tolist(), strict=False):
             setattr(self, name, getattr(self, name) + count)

@@ -81,7 +81,7 @@ def read_process(
     state = [*_MOMENTS, *("S", "s", "solid") * solute]
     others = [f"{shape.name}.{name}" for shape in case.shapes for name in state]
     names = [*known, *["c"] * solute, *state, *others]
-    contents = []
+    contents, values = [], {name: parameter.value for name, parameter in parameters.items()}
     for shape, keys in zip(case.shapes, shapes, strict=True):
         _check_keys(keys, shape, solute, case.residence_time is not None)
         laws = {
@@ -97,7 +97,7 @@ def read_process(
         }
         density = _density(keys) if "density_kg_per_m3" in keys else None
         unit_mass = density and density * shape.kernel.volume_factor
-        seeds, feed = (read_density(keys, key, unit_mass) for key in ("seeds", "feed"))
+        seeds, feed = (read_density(keys, key, unit_mass, values) for key in ("seeds", "feed"))
         contents.append(Contents(seeds, feed, laws, density, _daughters(keys, list(parameters))))
     return tuple(contents), solution, parameters
 

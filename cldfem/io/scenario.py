@@ -12,6 +12,7 @@ from cldfem.io import limits
 from cldfem.io.case import Case, Source, read_sections
 from cldfem.io.formula import Formula
 from cldfem.io.process import Contents, Law, Parameter, Solution, read_process
+from cldfem.io.seeds import Density
 from cldfem.io.toml import Section
 from cldfem.kernels.habit import label
 
@@ -52,6 +53,7 @@ class Scenario:
         return (
             self.solution is not None
             or any(isinstance(law, Formula) for law in laws)
+            or any(contents.seeds.names for contents in self.contents)
             or any("agglomeration" in contents.laws for contents in self.contents)
         )
 
@@ -82,10 +84,10 @@ class Scenario:
     def record(self) -> dict[str, Any]:
         """Return what run.json says of it."""
         contents = [
-            dataclasses.asdict(c.seeds)
+            _shown(c.seeds)
             | {"nucleation": 0.0, "density": c.density, "daughters": _shown(c.daughters)}
             | {kind: _shown(law) for kind, law in c.laws.items()}
-            | {"feed": dataclasses.asdict(c.feed)}
+            | {"feed": _shown(c.feed)}
             for c in self.contents
         ]
         solution = self.solution and {k: _shown(law) for k, law in vars(self.solution).items()}
@@ -98,12 +100,14 @@ class Scenario:
         }
 
 
-def _shown(law: Law | None) -> Any:
+def _shown(law: Law | Density | None) -> Any:
+    if isinstance(law, Density):
+        return {"modes": [dataclasses.asdict(mode) for mode in law.modes], "table": law.table}
     return law.text if isinstance(law, Formula) else law
 
 
-def read_scenario(source: Source) -> Scenario:
-    """Read a case for ``simulate``.
+def read_scenario(source: Source, *, fitting: bool = False) -> Scenario:
+    """Read a case for ``simulate``; if ``fitting``, it needs no crystals, and has no ``times`` yet.
 
     Raises:
         InputError: With the key that is wrong, or with the keys to add.
@@ -115,7 +119,7 @@ def read_scenario(source: Source) -> Scenario:
         "contents": any({"seeds", "nucleation_per_s", "feed"} & s.values.keys() for s in shapes),
         "times": "times_s" in keys,
     }
-    if missing := [text for name, text in _TO_ADD.items() if not present[name]]:
+    if missing := [text for name, text in _TO_ADD.items() if not (present[name] or fitting)]:
         raise InputError("\n  - ".join([f"{top.place} lacks what simulate needs. Add", *missing]))
     noise = keys.choice("noise", ("counts", "gaussian", "none"))
     if noise != "gaussian" and "noise_level" in keys:
@@ -129,7 +133,7 @@ def read_scenario(source: Source) -> Scenario:
         contents=contents,
         solution=solution,
         parameters=parameters,
-        times=_times(keys),
+        times=np.empty(0) if fitting else _times(keys),
         edges=_edges(keys),
         chords=keys.number("chords") if "chords" in keys else None,
         noise=noise,

@@ -1,15 +1,18 @@
 """The seeds in a case file, or the crystals in its feed: distributions, or a table."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
 from cldfem._types import Floats
+from cldfem.io import formula
 from cldfem.io.toml import Section
 
 _MODES = {"normal": ("mean_um", "std_um"), "lognormal": ("median_um", "sigma")}
+_NUMBERS = {"number", "mass", *_MODES["normal"], *_MODES["lognormal"]}
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,19 @@ class Mode:
 
 @dataclass(frozen=True)
 class Density:
-    """Crystals as ``modes``, or as a ``table`` of (r, density); by default none."""
+    """Crystals as ``modes``, or as a ``table`` of (r, density); by default none.
+
+    A mode's numbers may be formulas in the parameters. ``names`` are those that they read.
+    """
 
     modes: tuple[Mode, ...] = ()
     table: Floats | None = None
+    names: frozenset[str] = frozenset()
+    source: tuple[Section, str, float | None] | None = None
+
+    def given(self, parameters: Mapping[str, float]) -> "Density":
+        """Return it for other values of the parameters."""
+        return read_density(*self.source, parameters) if self.source and self.names else self
 
     def __bool__(self) -> bool:
         return bool(self.modes) or self.table is not None
@@ -61,7 +73,9 @@ class Density:
             return sum((mode.density(r) for mode in self.modes), np.zeros_like(r))
 
 
-def read_density(shape: Section, key: str, unit_mass: float | None) -> Density:
+def read_density(
+    shape: Section, key: str, unit_mass: float | None, parameters: Mapping[str, float]
+) -> Density:
     """Read ``key`` of a shape whose crystals weigh ``unit_mass`` r^3, if that is known."""
     given = shape.values.get(key, [])
     if given == []:
@@ -72,7 +86,15 @@ def read_density(shape: Section, key: str, unit_mass: float | None) -> Density:
             raise shape.error(key, f"must not be negative, got {table.min():g}")
         return Density(table=table)
     expected = "{distribution, number, ...}, a list of those, or rows of [radius_um, density]"
-    return Density(tuple(_mode(keys, unit_mass) for keys in shape.sections(key, expected)))
+    modes, names = [], frozenset[str]()
+    for keys in shape.sections(key, expected):
+        values = dict(keys.values)
+        for name, text in keys.values.items():
+            if isinstance(text, str) and name in _NUMBERS:
+                parsed = formula.parse(text, f"{keys.place}: {name}", parameters)
+                values[name], names = float(parsed.bind(parameters)(None)), names | parsed.names
+        modes.append(_mode(Section(values, keys.place), unit_mass))
+    return Density(tuple(modes), None, names, (shape, key, unit_mass))
 
 
 def _mode(keys: Section, unit_mass: float | None) -> Mode:

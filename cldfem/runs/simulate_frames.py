@@ -66,16 +66,13 @@ class Frames:
         apart = _of_first_release(scenario)
         groups = [slice(i, i + 1) for i in range(len(kernels))] if apart else [slice(None)]
         keywords = {"edges": scenario.edges, "optics": optics, "petsc_options": run.petsc_options}
+        keywords |= {"time": scenario.times[0], "nonnegative": not apart}
         with ExitStack() as stack:
             try:
-                self._vessels = [
-                    stack.enter_context(
-                        vessel.crystalliser(
-                            V, scenario, values, group, nonnegative=not apart, **keywords
-                        )
-                    )
-                    for group in groups
-                ]
+                self._vessels: list[Crystalliser] = []
+                for group in groups:
+                    one = Crystalliser(V, **vessel.arguments(scenario, values, group), **keywords)
+                    self._vessels.append(stack.enter_context(one))
                 with warnings.catch_warnings():
                     # The crystalliser warns when a fault begins; at the end all of it is known.
                     warnings.filterwarnings("ignore", "shape ", CldfemWarning)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cldfem.balance.crystalliser import Crystalliser
 from cldfem.balance.crystals import Crystals
 from cldfem.balance.growth import GrowthLaw
 from cldfem.errors import InputError
@@ -26,39 +25,34 @@ def parameter_values(scenario: Scenario, changed: Mapping[str, float] | None) ->
     return values | {name: float(value) for name, value in (changed or {}).items()}
 
 
-def crystalliser(
-    V: Any,
-    scenario: Scenario,
-    values: Mapping[str, float],
-    shapes: slice = slice(None),
-    **keywords: Any,
-) -> Crystalliser:
-    """Return the case's crystalliser at its first frame. Collective.
+def arguments(
+    scenario: Scenario, values: Mapping[str, float], shapes: slice = slice(None)
+) -> dict[str, Any]:
+    """Return the ``crystals`` and the solution's keywords of the case's ``Crystalliser``, in um.
 
     Args:
-        V: The space, on radii in um.
         scenario: The case.
         values: Of all its parameters.
-        shapes: Which shapes it holds.
-        keywords: More of the class's arguments.
+        shapes: Which shapes it is to hold.
     """
     crystals = []
-    for shape, contents in zip(
-        scenario.case.shapes[shapes], scenario.contents[shapes], strict=True
-    ):
+    for shape, contents in list(zip(scenario.case.shapes, scenario.contents, strict=True))[shapes]:
         laws = contents.laws | {"daughters": contents.daughters}
         given: dict[str, Any] = {
             k: law.bind(values) if isinstance(law, Formula) else law for k, law in laws.items()
         }
-        given |= {"seeds": contents.seeds or None, "feed": contents.feed or None}
+        given |= {k: getattr(contents, k).given(values) or None for k in ("seeds", "feed")}
         gamma = 0.0 if isinstance(shape.gamma, str) else shape.gamma
         crystals.append(
             Crystals(shape.name, shape.kernel, density=contents.density, gamma=gamma, **given)
         )
+    keywords: dict[str, Any] = {
+        "crystals": crystals,
+        "residence_time": scenario.case.residence_time,
+    }
     for key, law in vars(scenario.solution).items() if scenario.solution else ():
         keywords[key] = law.of_time(values) if isinstance(law, Formula) else law
-    start, tau = scenario.times[0], scenario.case.residence_time
-    return Crystalliser(V, crystals, time=start, residence_time=tau, **keywords)
+    return keywords
 
 
 def check(scenario: Scenario, warn: Callable[[str], None]) -> None:

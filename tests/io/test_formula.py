@@ -149,6 +149,13 @@ def test_seeds_by_mass_have_that_mass(write, mode):
     assert 1300e-18 * volume == pytest.approx(0.002, rel=1e-6)
 
 
+def test_seeds_may_follow_the_parameters(write):
+    text = CASE.replace("number = 1e7", 'number = "10 * kg"').replace("times_s", "#")
+    seeds = read_scenario(write(text), fitting=True).contents[0].seeds
+    assert seeds.names == {"kg"}
+    assert (seeds.modes[0].number, seeds.given({"kg": 2, "g": 1}).modes[0].number) == (1, 20)
+
+
 def test_the_temperature_may_be_a_log_or_a_formula(write):
     path = write(CASE.replace("[[0, 45], [7200, 20]]", '"log.csv"'))
     path.with_name("log.csv").write_text("time_s,temperature_c\n0,45\n10,44\n7200,20\n")
