@@ -192,7 +192,9 @@ def test_seeds_are_the_distributions_that_they_name(write):
     empty, seeded = read_scenario(write(SCENARIO.replace(SEEDS, modes))).contents
     r, coarse = np.linspace(100, 200, 11), stats.lognorm(0.1, scale=170)
     np.testing.assert_allclose(seeded.seeds(r), 5 * stats.norm(130, 8).pdf(r) + 2 * coarse.pdf(r))
-    assert seeded.modes[1].share_within(100, 200) == pytest.approx(np.diff(coarse.cdf([100, 200])))
+    assert seeded.seeds.modes[1].share_within(100, 200) == pytest.approx(
+        np.diff(coarse.cdf([100, 200]))
+    )
     assert not empty.seeds(r).any()
     table = read_scenario(write(SCENARIO.replace(SEEDS, "seeds = [[110, 1], [130, 3]]")))
     assert table.contents[1].seeds(r[:5]).tolist() == [0, 1, 2, 3, 0]
