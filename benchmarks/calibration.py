@@ -46,8 +46,8 @@ def trial(probe, habit: str) -> list[object]:
 
     lines = regressions(result["calibration"], frames)
     regressed = min(lines, key=lambda found: np.abs(found / true - 1).mean())
-    inside = (after["dv50_lo_um"] < true) & (true < after["dv50_hi_um"])
-    width = 50 * np.median(np.log(after["dv50_hi_um"] / after["dv50_lo_um"]))
+    inside = (after["dv50_um_lo"] < true) & (true < after["dv50_um_hi"])
+    width = 50 * np.median(np.log(after["dv50_um_hi"] / after["dv50_um_lo"]))
     errors = map(words, (before["dv50_um"], regressed, after["dv50_um"]))
     return [probe.__name__, habit, *errors, f"{inside.sum()} of {len(true)}", f"{width:.0f}"]
 

@@ -1,6 +1,6 @@
 """A probe's optics from samples of known PSD, and how well they size a sample that is held out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,11 +10,14 @@ from numpy.typing import ArrayLike
 
 from cldfem._types import Floats
 from cldfem.errors import InputError, SolverError
+from cldfem.estimation.specks import find_specks
+from cldfem.estimation.window import window_setting
 from cldfem.inversion.calibration import fit_optics
 from cldfem.inversion.reference import ChordTable
 from cldfem.inversion.result import Estimate
 from cldfem.inversion.tikhonov import TikhonovProblem
 from cldfem.io import Measurement
+from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.probe import rounded
 from cldfem.io.psd import PsdTable
 from cldfem.kernels import Kernel, Optics
@@ -84,18 +87,23 @@ def calibrate(
         except (InputError, SolverError) as error:
             raise type(error)(f"sample {item.name}: {error}") from None
 
-    def uncalibrated(index: int) -> Floats:
-        try:
-            sizes = _sizes(invert(index, None))
-        except SolverError:
-            return np.empty(0)
+    def uncalibrated(index: int) -> tuple[Floats, Known]:
+        """Return the sizes for an ideal probe, and the sample without the specks that they omit."""
         item = known[index]
-        if not 1 / _FARTHEST < sizes[1] / item.sizes[1] < _FARTHEST:
+        try:
+            estimate = invert(index, None)
+        except SolverError:
+            return np.empty(0), item
+        if not 1 / _FARTHEST < (found := estimate.sizes["dv50"]) / item.sizes[1] < _FARTHEST:
             raise InputError(
-                f"sample {item.name}: its chords give a Dv50 of {sizes[1]:.4g} and its PSD one of "
+                f"sample {item.name}: its chords give a Dv50 of {found:.4g} and its PSD one of "
                 f"{item.sizes[1]:.4g}, which no optics explain; check the units of both files"
             )
-        return sizes
+        _, below = window_setting(item.edges, chords, setting.blind_range(item.edges))
+        for bump in find_specks(item.edges, item.frame.net, below):
+            if not estimate.used[bump].any():
+                item = replace(item, used=item.used & ~bump, speck=True)
+        return _sizes(estimate), item
 
     def fold(held: int) -> Arrays:
         """Fit without sample ``held`` and its repeats, and size it; or, for -1, with all."""
@@ -108,38 +116,38 @@ def calibrate(
         if held >= 0:
             estimate = invert(held, optics)
             return {"sizes": _sizes(estimate), "status": np.array(estimate.status)}
-        estimates = [invert(index, optics) for index in range(len(known))]
-        arrays = {"optics": np.array(numbers), "sizes": np.array([_sizes(e) for e in estimates])}
-        for i, found in enumerate(estimates):
-            kept = found.used | (np.cumsum(found.used) == 0) | ("speck" not in found.warnings)
-            arrays |= {f"fitted{i}": fit.fitted[i], f"ideal{i}": fit.ideal[i], f"kept{i}": kept}
+        arrays = {"optics": np.array(numbers)}
+        arrays["sizes"] = np.array([_sizes(invert(i, optics)) for i in range(len(known))])
+        for i, (fitted, ideal) in enumerate(zip(fit.fitted, fit.ideal, strict=True)):
+            arrays |= {f"fitted{i}": fitted, f"ideal{i}": ideal}
         return arrays
 
-    def rounds(name: str, what: str) -> list[Arrays]:
-        """Return the folds, from -1 on. A round gives each rank one, and saves them."""
-        tasks = range(-1, len(known))
-        found = on_root(run.comm, lambda: {i: saved and saved.load(f"{name}{i}") for i in tasks})
-        done = {i: arrays for i, arrays in found.items() if arrays}
-        while batch := [i for i in tasks if i not in done][: groups.count]:
-            run.progress(len(done), len(tasks), what)
-            done |= dict(zip(batch, groups.map(fold, batch), strict=True))
-            with collective(run.comm):
-                for i in batch if saved and run.comm.rank == 0 else ():
-                    saved.save(f"{name}{i}", done[i])  # type: ignore[union-attr]
-        run.progress(len(tasks), len(tasks), what)
-        return [done[i] for i in tasks]
-
     with RankGroups(run.comm) as groups:
-        plain = groups.map(uncalibrated, range(len(known)))
+        plain, known = map(list, zip(*groups.map(uncalibrated, range(len(known))), strict=True))
         table = ChordTable(run.comm, kernel, known)
-        folds = rounds("all", "fits")
-        # Until the optics are known, their own peak of short chords could pass for a speck.
-        for i, item in enumerate(known):
-            if (item.used & ~(kept := folds[0][f"kept{i}"])).any():
-                known[i] = replace(item, used=item.used & kept, speck=True)
-        if any(item.speck for item in known):
-            folds = rounds("clean", "fits without specks")
+        folds = _in_rounds(fold, range(-1, len(known)), groups, run, saved)
     return summarise(run, kernel, known, plain, folds, chords)
+
+
+def _in_rounds(
+    fold: Callable[[int], Arrays],
+    tasks: range,
+    groups: RankGroups,
+    run: Run,
+    saved: Checkpoint | None,
+) -> list[Arrays]:
+    """Return each task's fold. A round gives every rank one, and then saves them. Collective."""
+    found = on_root(run.comm, lambda: {i: saved and saved.load(f"fold{i}") for i in tasks})
+    done = {i: arrays for i, arrays in found.items() if arrays}
+    while batch := [i for i in tasks if i not in done][: groups.count]:
+        run.progress(len(done), len(tasks), "fits")
+        done |= dict(zip(batch, groups.map(fold, batch), strict=True))
+        with collective(run.comm):
+            if saved and run.comm.rank == 0:
+                for i in batch:
+                    saved.save(f"fold{i}", done[i])
+    run.progress(len(tasks), len(tasks), "fits")
+    return [done[i] for i in tasks]
 
 
 def _sizes(estimate: Estimate) -> Floats:
