@@ -64,7 +64,9 @@ def residual_warnings(likelihood: Likelihood, mean: Floats) -> list[str]:
     # Below 0.5% the residuals of noise-free data are the mesh's own error.
     poor = (trend or spike) and relative_misfit(likelihood, mean) > 0.005
     chord = _one_chord(data) if counted else math.inf
-    poor = poor or _above_noise(error, variance, chord, _NOTABLE * np.abs(data).sum())
+    notable = _NOTABLE * np.abs(data).sum()
+    poor = poor or _above_noise(error, variance, chord, notable)
+    poor = poor or (counted and np.abs(error).sum() > notable and _grows(residual, variance))
     # The scatter gives the number of chords behind averaged counts and percentages.
     variance_of_sum = scatter * (data.sum() if counted else len(data))
     noisy = not poor and likelihood.net.sum() ** 2 < _FEW_COUNTS * variance_of_sum
@@ -100,6 +102,14 @@ def _above_noise(error: Floats, variance: Floats, chord: float, notable: float) 
         if ratio > ceiling * max(2.0, chance) and np.abs(sums).sum() > notable:
             return True
     return False
+
+
+def _grows(residual: Floats, variance: Floats) -> bool:
+    """Say whether full channels scatter more than sparse ones allow, as errors in per cent do."""
+    if len(residual) < 20:
+        return False
+    sparse, full = (np.mean(half**2) for half in np.array_split(residual[np.argsort(variance)], 2))
+    return bool(full > sparse * max(3.0, math.exp(4.5 * math.sqrt(8 / len(residual)))))
 
 
 def size_warnings(nodes: Floats, radii: Floats, bounds: Floats) -> list[str]:

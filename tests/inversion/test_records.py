@@ -126,6 +126,8 @@ def test_a_misfit_that_the_noise_level_absorbs(comm, scale):
         for counts in (uneven, too_narrow):
             result = tikhonov.estimate(counts * scale)
             assert result.misfit < 0.13 and "poor_fit" in result.warnings
+        rebinned = uneven * rng.uniform(0.98, 1.02, 100)
+        assert "poor_fit" in tikhonov.estimate(rebinned * scale).warnings
         # As large a misfit from counting alone is none.
         result = tikhonov.estimate(cast(eta=1.4, chords=1500) * scale)
         assert result.misfit > 0.09 and "poor_fit" not in result.warnings
