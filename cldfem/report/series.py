@@ -1,7 +1,5 @@
 """Panels that follow a series of frames through time, at a cost that is the same for any length."""
 
-import itertools
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -53,10 +51,10 @@ class Clock:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average over each pool's frames, leaving out NaN."""
-        bounds = itertools.pairwise([*self._starts, len(values)])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a pool of failed frames stays NaN
-            return np.array([np.nanmean(values[start:stop], axis=0) for start, stop in bounds])
+        known = ~np.isnan(values)
+        sums = np.add.reduceat(np.where(known, values, 0.0), self._starts, axis=0)
+        with np.errstate(invalid="ignore"):  # a pool of failed frames stays NaN
+            return np.asarray(sums / np.add.reduceat(known, self._starts, axis=0, dtype=float))
 
     def apply(self, ax: Axes, title: str) -> None:
         """Label a panel of diameter against time."""
