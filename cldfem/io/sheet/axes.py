@@ -169,7 +169,10 @@ def find_axes(table: Table) -> dict[str, Axis]:
     found = [a for a in found if 2 * len(a.values) >= longest or (table.turned and a.role)]
     axes: dict[str, Axis] = {}
     for axis in found:
-        if _is_named(axis, axis is found[0], table.turned):
+        first = all(is_numbering(other.values) for other in found[: found.index(axis)])
+        # Row numbers under a header that is a cell short are not what it says.
+        numbers = table.turned and axis.role == "size" and is_numbering(axis.values) and found[2:]
+        if _is_named(axis, first, table.turned) and not numbers:
             axes.setdefault(axis.role, axis)
         elif not table.turned and axis.role != "index" and not is_numbering(axis.values):
             break

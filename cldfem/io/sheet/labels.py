@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -160,7 +161,7 @@ def length_unit(label: str) -> float | None:
     pattern = (
         r"(?:^|[(\[_ /,;\t])(?:([nmc]?m)|(nano|milli)met\w+|\W?\w?[uµμæ?\ufffd]m|micro\w+)[)\]]?$"
     )
-    found = re.search(pattern, label.strip().casefold())
+    found = re.search(pattern, unicodedata.normalize("NFKC", label).strip().casefold())
     return UM_PER[found[1] or (found[2] or "u")[0] + "m"] if found else None
 
 

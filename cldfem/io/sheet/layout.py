@@ -65,6 +65,8 @@ class Layout:
     def overlong(self, table: Table) -> Flags:
         """Return which lines have a number beyond a turned table's header."""
         k = (self.header or [self.above])[0]
+        if len(self.head.line(k)) <= 1 + max(axis.row for axis in self.axes.values()):
+            k = self.above  # That line labels no values.
         return table.overlong(self.head.raw[k], max(len(self.head.line(k)), 2))
 
 
@@ -77,7 +79,9 @@ def recognise(head: Table, direction: str | None = None) -> Layout:
     if across and across.labelled and (len(across.axes) > 1 or "boundary" in across.axes):
         return across
     down = None if direction == "across" else _down(head.turn())
-    if across and down and (down.keys or len(down.axes) > 1):
+    if across and down and len(down.main.spans) == 1:
+        return across
+    if across and down and (down.keys or len(set(down.axes) - {"index"}) > 1):
         return across if not down.labelled and across.main.score == 3 else down
     if across:
         return _choose(across, down) if down else across
@@ -142,7 +146,7 @@ def _down(head: Table) -> Layout | None:
         label, cells = layout.label(i), head.row(i)[main.start :]
         role, steady = labels.role(label), len(set(cells)) <= max(len(cells) / 3, 2 * repeats)
         if i < main.row:
-            is_key = role == "time" or (steady and (repeats or role == "name" or not label))
+            is_key = role == "time" or (steady and (repeats or role == "name" or not layout.above))
         else:
             named = role == "name" and steady and repeats
             is_key = named or (role == "time" and not labels.has_digit(label))
@@ -183,8 +187,7 @@ def _choose(across: Layout, down: Layout) -> Layout:
         return layouts[best]
 
     # The corner usually labels the column below it, but not in a table that was merely turned.
-    corner = labels.role(head.cell(top.row, side.row)) if side.row < top.start else "name"
-    corner = "" if top.start == 0 else corner
+    corner = labels.role(head.cell(top.row, side.row)) if side.row < top.start else ""
     named = "across" if corner in ("time", "name") else "down" if corner in LENGTH_ROLES else ""
     if not scores[best]:
         return layouts[named or "across"]

@@ -84,7 +84,8 @@ def find_notation(rows: Iterable[tuple[int, Sequence[str]]], separator: str) -> 
     votes = {".": 0, ",": 0}
     grouped = False
     doubtful: dict[str, tuple[int, str]] = {}
-    unmarked: set[str] = set()
+    unmarked: dict[str, int] = {}  # the most digits of a whole number
+    sure: set[str] = set()
     for line, cell, series in _numerals(rows):
         marks = _MARK.findall(cell)
         if len(marks) > 1:
@@ -94,23 +95,31 @@ def find_notation(rows: Iterable[tuple[int, Sequence[str]]], separator: str) -> 
             doubtful |= {name: (line, cell) for name in series if name not in doubtful}
         elif marks:
             votes[marks[0]] += 1
+            sure.update(series)
         else:
-            unmarked.update(series)
+            unmarked |= {name: len(cell) for name in series if len(cell) >= unmarked.get(name, 0)}
+    seen = {"." if "." in cell else "," for _, cell in doubtful.values()}
     if any(votes.values()):
         mark = max(votes, key=votes.__getitem__)
         mixed = all(votes.values()) and not grouped
-        return Notation(mark, "") if mixed else Notation.with_mark(mark)
-    seen = {"." if "." in cell else "," for _, cell in doubtful.values()}
-    if separator == "," and "." in seen:
-        return Notation.with_mark(".")
-    # Thousands marks leave small numbers bare, whereas three fixed decimals mark every number.
-    for name, (line, cell) in doubtful.items():
-        if name in unmarked or len(seen) > 1:
+        found = Notation(mark, "") if mixed else Notation.with_mark(mark)
+        # Labels may have decimal points above counts such as 980 and 1.005.
+        odd = [
+            n
+            for n, (_, c) in doubtful.items()
+            if n not in sure and unmarked.get(n) == 3 and found.number(c) < 10
+        ]
+    else:
+        found = Notation.with_mark("." if "." in seen else ",")
+        # Thousands marks leave small numbers bare, whereas three fixed decimals mark every number.
+        odd = [name for name in doubtful if name in unmarked or len(seen) > 1]
+    for line, cell in (doubtful[name] for name in odd):
+        if separator != "," or "." not in seen:
             raise InputError(
                 f"line {line}: the mark in {cell!r} may set off decimals or thousands; "
                 "name the decimal mark with --decimal point or --decimal comma"
             )
-    return Notation.with_mark(seen.pop()) if seen else None
+    return found if seen or any(votes.values()) else None
 
 
 def _numerals(rows: Iterable[tuple[int, Sequence[str]]]) -> Iterator[tuple[int, str, list[str]]]:

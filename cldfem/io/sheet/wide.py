@@ -47,11 +47,15 @@ class Wide:
         self._read_axes()
         if table.turned:
             self._rows, stated = frames.value_columns(layout)
-            self._rows += range(MOST_COLUMNS, table.height)
             top = min([start, *layout.header])
-            some = self._rows[:50]
-            while top and 2 * sum(bool(table.cell(i, top - 1)) for i in some) > len(some) > 1:
-                top -= 1
+            width = max(line.count(whole.dialect.separator) for line in whole.raw[top:]) + 1
+            self._rows = [i for i in (*self._rows, *range(MOST_COLUMNS, table.height)) if i < width]
+            for j in reversed(range(top)):  # Lines that label most of several frames are headers.
+                filled = [bool(table.cell(i, j)) for i in self._rows[:50]]
+                if 2 * sum(filled) > len(filled) > 1:
+                    top = j
+                elif any(filled) or j < top - 1:
+                    break
             self._lead = range(top, start)
         else:
             self._rows, stated, self._lead = (
