@@ -94,7 +94,7 @@ class Options:
         self.prefix, self._defaults = prefix, dict(defaults)
         self.user = user if isinstance(user, UserOptions) else UserOptions(user)
         self._shared = self.user is user
-        self._saved: list[dict[str, str | None]] = []
+        self._saved: list[dict[str, str]] = []
 
     def warn_unread(self) -> None:
         """After a solve, name the options that had no effect, unless other solvers share them."""
@@ -106,20 +106,23 @@ class Options:
         present = database.getAll()  # asking for one by name would mark it as read
         values = {key: value for key, value in self._defaults.items() if key not in present}
         values |= self.user
-        self._saved.append({key: present.get(key) for key in values})
+        # getAll garbles some values, so those that are to be put back are asked for by name.
+        present |= {key: database.getString(key, "") for key in self.user.keys() & present.keys()}
+        self._saved.append(present)
         for key, value in values.items():
             database.setValue(key, value)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        unread = self.user.keys() - self.user.read
-        self.user.read.update(key for key in unread if option_was_read(self.prefix + key))
         database = PETSc.Options(self.prefix)
-        for key, value in self._saved.pop().items():
-            if value is None:
-                database.delValue(key)
-            else:
-                database.setValue(key, value or None)
+        before, now = self._saved.pop(), database.getAll()
+        # PETSc gives a deprecated option its new name as it reads it.
+        unread = self.user.keys() - self.user.read
+        self.user.read.update(k for k in unread if k not in now or option_was_read(self.prefix + k))
+        for key in now.keys() - before.keys():
+            database.delValue(key)
+        for key in self.user.keys() & before.keys():
+            database.setValue(key, before[key] or None)
         if isinstance(error, PETSc.Error):
             raise self._explained(error)
 
