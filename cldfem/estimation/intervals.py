@@ -37,22 +37,20 @@ def _half_widths(posterior: Posterior, rows: Floats) -> Floats:
     return np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
 
 
-def size_bounds(table: SizeTable, density: Floats, radii: Floats, posterior: Posterior) -> Floats:
-    """Return the lower and the upper bound of each size, as two rows of radii.
+def sizes_with_bounds(table: SizeTable, density: Floats, posterior: Posterior) -> Floats:
+    """Return each size, its lower and its upper bound, as three rows of radii.
 
     The variance of a log size is the posterior's, plus the square of its shift at a tenth of the
     delta: a sharp edge in the PSD is smoothed by more than the posterior expects. The lower bound
     also allows for fines that no fitted channel sees.
     """
+    rougher = density if posterior.rougher is None else posterior.rougher
+    fuller = _with_unseen_fines(table.radius, density, posterior)
+    radii, shifted, lowest = table.radii(np.array([density, rougher, fuller]))
     gradients = table.log_gradients(density, radii) * posterior.scale
     reach = _half_widths(posterior, posterior.basis.project(gradients))
-    if posterior.rougher is not None:
-        reach = np.hypot(reach, 2 * np.log(table.radii(posterior.rougher[None])[0] / radii))
-    spread = np.exp(np.minimum(reach, 50))
-    lowest = radii
-    if posterior.scale[0] == 0:
-        lowest = table.radii(_with_unseen_fines(table.radius, density, posterior)[None])[0]
-    return np.clip([lowest / spread, radii * spread], table.radius[0], table.radius[-1])
+    spread = np.exp(np.minimum(np.hypot(reach, 2 * np.log(shifted / radii)), 50))
+    return np.clip([radii, lowest / spread, radii * spread], table.radius[0], table.radius[-1])
 
 
 def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) -> Floats:

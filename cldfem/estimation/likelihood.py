@@ -112,9 +112,14 @@ def rough_noise_level(counts: Floats) -> float:
     filled = (root[2:] > 0) & (root[1:-1] > 0) & (root[:-2] > 0)
     if not filled.any():
         return math.inf
-    # A count's root has variance level / 4, its second difference 6 times that; 0.455 is the
-    # median of a squared normal variable.
-    return float(np.median(np.diff(root, 2)[filled] ** 2) / (0.455 * 1.5))
+    # A count's root has variance level / 4, and its second difference 6 times that.
+    return robust_variance((root[2:] - 2 * root[1:-1] + root[:-2])[filled]) / 1.5
+
+
+def robust_variance(values: Floats) -> float:
+    """Estimate the variance of normal values of mean 0 from the median of their squares."""
+    squares = np.sort(values * values)
+    return float(squares[(len(squares) - 1) // 2] + squares[len(squares) // 2]) / (2 * 0.455)
 
 
 def check_counts(counts: object, channels: int, noise: str, what: str = "count") -> Floats:

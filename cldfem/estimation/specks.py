@@ -17,6 +17,7 @@ _STEP, _FLANK, _WIDEST = 0.04, 0.2, 1.2  # in the logarithm of the chord length
 _SIGNIFICANT = 4.5  # standard deviations
 _BEND = 0.05  # of the line, by which a CLD without specks may rise above it
 _LARGEST = 0.3  # share of the chords; more than that is a mode of the PSD
+_FEWEST = 15  # chords; fewer could not pay the price of a cut
 _LEEWAY = 1.2  # for the highest channel of a speck that lies at the limit
 _MOST = 3
 
@@ -42,7 +43,9 @@ def find_specks(edges: Floats, counts: Floats, below: float) -> list[Flags]:
         expected = (left + right) / flanks * spans[1]
         variance = level * (expected * (1 + spans[1] / flanks) + level) + (_BEND * expected) ** 2
         score = (found - expected) / np.sqrt(variance)
-        score[found - expected > _LARGEST * counts.sum()] = 0
+        score[
+            (found - expected > _LARGEST * counts.sum()) | (found - expected < _FEWEST * level)
+        ] = 0
         if score[best := np.argmax(score)] < _SIGNIFICANT:
             break
         first, last = runs[1:3, best]

@@ -94,8 +94,11 @@ def candidate_start(
     short, span = np.maximum(counts[channels], 0), np.diff(edges**2)[channels]
     ratio = short / span
     peak = int(np.argmax(ratio - 2 * np.sqrt(level * short) / span))
+    # The highest ratio owes its place partly to noise, so its next neighbours set the level too.
+    above = slice(channels[peak], channels[peak] + 4)
+    plateau = min(ratio[peak], np.maximum(counts[above], 0).sum() / np.diff(edges**2)[above].sum())
     # The loss is looked for in the first k channels together, for every k up to the peak.
-    found, expected = np.cumsum(short[:peak]), ratio[peak] * np.cumsum(span[:peak])
+    found, expected = np.cumsum(short[:peak]), plateau * np.cumsum(span[:peak])
     # A loss of fewer standard deviations could not pay the price of a cut.
     missing = (found < expected / 2) & (expected - found > 4 * np.sqrt(level * expected))
     return int(channels[peak]) if missing.any() else 0

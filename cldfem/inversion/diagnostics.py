@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cldfem._types import Flags, Floats
-from cldfem.estimation.likelihood import Counts, Likelihood, rough_noise_level
+from cldfem.estimation.likelihood import Counts, Likelihood, robust_variance, rough_noise_level
 from cldfem.kernels import Kernel
 from cldfem.probe import trust
 from cldfem.psd.statistics import SizeTable
@@ -89,10 +89,9 @@ def _above_noise(error: Floats, variance: Floats, chord: float, notable: float) 
     The noise level is that of counting, if ``chord`` is known. Else the median of the residuals'
     differences gives it, which a misfit in a few channels or a slow one does not raise.
     """
-    if len(error) < 12:
+    if len(error) < 12 or np.abs(error).sum() <= notable:
         return False
-    # 0.455 is the median of a squared normal variable.
-    typical = np.median(np.diff(error / np.sqrt(variance)) ** 2) / (2 * 0.455)
+    typical = robust_variance(np.diff(error / np.sqrt(variance))) / 2
     ceiling = min(chord, typical * math.exp(9 / math.sqrt(len(error))))
     for length in 2 ** np.arange(int(math.log2(len(error) / 3))):
         starts = np.arange(0, len(error), length)

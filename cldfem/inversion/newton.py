@@ -32,6 +32,7 @@ class Point:
     density: Floats
     mean: Floats
     deviance: float
+    roughness: float
     pull: tuple[Floats, Floats] | None = None  # half the deviance's derivative by f, and by c
     jacobian: Floats | None = None
     fisher: Floats | None = None
@@ -73,8 +74,9 @@ class LogNewton(Owner):
         Returns:
             The solution, and the Cholesky factor of half of Fisher's Hessian there.
         """
-        self._stiffness, self._tolerance = delta * self.roughness, tolerance
+        self._delta, self._stiffness, self._tolerance = delta, delta * self.roughness, tolerance
         self._promise = np.inf
+        self._confirmed: Point | None = None
         self._factored: tuple[Point, Floats, float] | None = None
         self._system.write(self._system.solution, start)
         self.snes.solve(None, self._system.solution)
@@ -85,7 +87,8 @@ class LogNewton(Owner):
         if stalled and self._step_promise(point) <= tolerance:
             self.snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
         check_converged(self.snes, "the fit")
-        self.settled &= self._is_near_minimum(point)  # a user's tolerance may stop anywhere
+        # A user's tolerance may stop anywhere.
+        self.settled &= point is self._confirmed or self._is_near_minimum(point)
         factor, log_det = self._factor(point)
         return Trial(delta, point.coefficients, point.mean, self._value(point), log_det), factor
 
@@ -98,7 +101,7 @@ class LogNewton(Owner):
 
     def _value(self, point: Point) -> float:
         """Return deviance + delta * penalty, at the last delta."""
-        return point.deviance + float(self._stiffness @ point.coefficients**2)
+        return point.deviance + self._delta * point.roughness
 
     def _fisher(self, point: Point) -> Floats:
         """Return half of Fisher's Hessian of the objective, at the last delta."""
@@ -139,7 +142,8 @@ class LogNewton(Owner):
         if self._point is None or coefficients.tobytes() != self._point.coefficients.tobytes():
             density = self.density(coefficients)
             mean = self.model.forward(density)[self._used]
-            self._point = Point(coefficients, density, mean, self._likelihood.deviance(mean))
+            deviance, rough = self._likelihood.deviance(mean), self.roughness @ coefficients**2
+            self._point = Point(coefficients, density, mean, deviance, float(rough))
         return self._point
 
     def _objective(self, _: PETSc.SNES, x: PETSc.Vec) -> float:
@@ -173,5 +177,6 @@ class LogNewton(Owner):
         if iteration > 0 and self._point is not None:
             self._promise = self._step_promise(self._point)
             if self._promise <= self._tolerance and self._is_near_minimum(self._point):
+                self._confirmed = self._point
                 return int(Reason.CONVERGED_SNORM_RELATIVE)
         return self._tolerances.reason(snes, iteration, norms)

@@ -32,10 +32,12 @@ class Summary:
         number, volume = table.weights[[0, 3]] @ density
         if not (number > 0 and volume > 0):
             raise SolverError("the fitted PSD holds no particles; check the radius range and delta")
-        radii = table.radii(density[None])[0]
-        bounds, bands = np.full((2, len(radii)), np.nan), np.full((2, 2, len(radius)), np.nan)
-        if fit.posterior is not None:
-            bounds = intervals.size_bounds(table, density, radii, fit.posterior)
+        if fit.posterior is None:
+            radii = table.radii(density[None])[0]
+            bounds, bands = np.full((2, len(radii)), np.nan), np.full((2, 2, len(radius)), np.nan)
+        else:
+            found = intervals.sizes_with_bounds(table, density, fit.posterior)
+            radii, bounds = found[0], found[1:]
             bands = np.array([intervals.band(table, density, k, fit.posterior) for k in (0, 3)])
         warnings = (
             *diagnostics.residual_warnings(likelihood, mean),
