@@ -10,7 +10,7 @@ import sys
 
 from cldfem.cli.failure import Failure
 
-_PROTOCOLS = ([], ["--mpi=pmi2"], ["--mpi=pmix"])  # the site's default comes first
+_PROTOCOLS: list[list[str]] = [[], ["--mpi=pmi2"], ["--mpi=pmix"]]  # the site's default comes first
 _TRIAL = "from mpi4py import MPI; raise SystemExit(MPI.COMM_WORLD.size != 2)"
 _PATIENCE = "120"  # seconds for one trial
 
