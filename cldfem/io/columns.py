@@ -32,7 +32,7 @@ def open_columns(
                 units = [table.cell(i + 1, j) for j in range(len(names))]
                 if joined := any(set(units) - {"1"}) and all(map(labels.is_unit, units)):
                     names = [
-                        f"{n} ({u.strip('()[]')})" if u else n
+                        f"{n} ({u.strip('()[]')})" if u.strip("-") else n
                         for n, u in zip(names, units, strict=True)
                     ]
                 if choose(names):

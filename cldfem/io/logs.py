@@ -72,29 +72,27 @@ def _read(path: StrPath, quantity: str, options: dict[str, Any]) -> tuple[Floats
         table, rows, names = found
         *clocks, column = names
         texts = table.read(rows, list(names), text=True)
-        # Loggers leave a cell empty when only another column has changed.
-        filled = [k for k, cell in enumerate(texts[:, -1]) if cell.strip()] or [0]
-        rows = [rows[k] for k in filled]
-        values = numbers_in(table, rows, column)
-        tags = [Tag(names[j], texts[filled, k].tolist()) for k, j in enumerate(clocks)]
+        tags = [Tag(names[j], texts[:, k].tolist()) for k, j in enumerate(clocks)]
         clock = Clock(
             tags, table.dialect.number, lambda k: table.place(rows[k]), options.get("time_unit")
         )
         times = clock.times(options.get("date_order"))
         times = np.full(len(rows), np.nan) if times is None else times
-        for k in np.flatnonzero(np.isnan(times))[:1]:
+        start = np.fmin.reduce(times)
+        # Loggers leave a cell empty when only another column has changed.
+        filled = [k for k, cell in enumerate(texts[:, -1]) if cell.strip()] or [0]
+        rows, times = [rows[k] for k in filled], times[filled]
+        values, order = numbers_in(table, rows, column), np.argsort(times, kind="stable")
+        for k in np.flatnonzero(~np.isfinite(times))[:1]:
             raise InputError(f"{table.place(rows[k])} has no time that can be read")
-        order = np.argsort(times, kind="stable")
         for k in order[1:][(np.diff(times[order]) == 0) & (np.diff(values[order]) != 0)][:1]:
-            raise InputError(
-                f"{table.place(rows[k])}: the times must ascend, but this one came before"
-            )
+            raise InputError(f"{table.place(rows[k])}: the times must ascend, but this one repeats")
         times, first = np.unique(times, return_index=True)
         factor, offset = _conversion(names[column], quantity)
         shifted = clock.relative and not any(
             re.match("rel|elapsed", labels.words(t.label)) for t in tags
         )
-        return times - times[0] * shifted, factor * values[first] + offset, shifted
+        return times - start * shifted, factor * values[first] + offset, shifted
 
 
 def read_log(path: StrPath, quantity: str, **options: Any) -> tuple[Floats, Floats]:

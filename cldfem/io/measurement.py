@@ -55,7 +55,7 @@ def _seconds(times: Any, frames: int) -> Floats:
     if _is_clock(times):
         spans = np.ravel(times)
         if isinstance(spans[0], np.datetime64 | datetime.datetime):
-            spans = spans - spans[0]
+            spans = np.array([moment - spans[0] for moment in spans])
         times = spans.astype("timedelta64[us]") / np.timedelta64(1, "s")
     times = np.atleast_1d(_numbers(times))
     if times.shape != (frames,):

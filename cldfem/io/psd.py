@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from cldfem._types import Floats
 from cldfem.errors import InputError
@@ -19,6 +20,7 @@ from cldfem.io.sheet.layout import recognise
 from cldfem.io.sheet.lines import check_options, open_sheet
 from cldfem.io.sheet.quantity import WORDS, fullest, meaning
 from cldfem.io.sheet.stacked import read_frames
+from cldfem.io.sheet.weighting import says_percent
 from cldfem.io.text import StrPath
 
 _FINEST_STEP = 0.01  # in ln r, between the radii on which classes are laid out
@@ -38,8 +40,7 @@ class PsdTable:
         """Say in one line how many PSDs there are, how they were given, and when."""
         count = len(self.density)
         given = self.given or f"at radii from {self.radius[0]:.4g} to {self.radius[-1]:.4g} um"
-        when = "" if self.times is None else f", {time_span(self.times)}"
-        return f"{count:,} PSD{'s' * (count != 1)} {given}{when}"
+        return f"{count:,} PSD{'s' * (count != 1)} {given}"
 
 
 def _sizes(frames: Frames, ends: dict[str, Floats]) -> tuple[Floats, Floats]:
@@ -99,8 +100,6 @@ def _refined(x: Floats, pieces: Floats) -> Floats:
 
 def _spread(edges: Floats, shares: Floats, notes: list[str]) -> tuple[Floats, Floats]:
     """Return sizes, and a continuous density on them that gives each class its share."""
-    from scipy.interpolate import PchipInterpolator  # It is slow to import.
-
     held = np.flatnonzero((shares > 0).any(axis=0))
     edges, shares = edges[held[0] : held[-1] + 2].copy(), shares[:, held[0] : held[-1] + 1]
     for end, inner, factor, side in ((0, 1, 0.5, "below"), (-1, -2, math.sqrt(2), "above")):
@@ -130,30 +129,37 @@ def _density(
         if "density" in form:
             x = edges if form == "density" else np.log(np.maximum(edges, edges[1] / 2))
             values = values * np.nan_to_num(np.diff(x), posinf=0)
+        elif 0.5 < (
+            total := values[0].sum() / (100 if values[0].sum() > 2 else 1)
+        ) < 0.98 and says_percent(frames.captions):
+            frames.notes.append(f"The classes add up to {total:.0%}; the rest is left out.")
         return _spread(edges, values, frames.notes)
     if len(lower) < 2 or not np.diff(lower).all():
         raise InputError("each PSD needs two or more sizes, each once")
     sizes = lower
-    if refine or form == "log-density":  # It is the file's own values that are linear.
+    if refine or form == "log-density":
         sizes = _refined(lower, np.diff(lower) / (_FINEST_STEP * lower[1:]) + 1)
-        values = np.array([np.interp(sizes, lower, row) for row in values])
+        values = np.maximum(PchipInterpolator(lower, values, axis=1)(sizes), 0)
     return sizes, values / np.where(sizes > 0, sizes, 1) ** (form == "log-density")
 
 
-def _times(frames: Frames, number: Callable[[str], float], options: dict[str, Any]) -> Floats:
-    """Return the times of the PSDs, else their numbers in the file, else their places in it."""
+def _times(
+    frames: Frames, number: Callable[[str], float], options: dict[str, Any]
+) -> tuple[Floats, bool]:
+    """Return the PSDs' times, else their numbers or their places; and whether these are times."""
     count, clock = (
         len(frames.values),
         Clock(frames.tags, number, frames.place, options.get("time_unit")),
     )
     times = clock.times(options.get("date_order")) if count > 1 else None
+    timed = times is not None
     if times is None:
         times = np.array(list(map(number, clock.names())))
         times = times if np.isfinite(times).sum() == count else np.arange(count, dtype=float)
     if len(np.unique(times[np.isfinite(times)])) < count:
         raise InputError("each PSD needs a time of its own, or none")
     frames.notes += clock.notes
-    return times - times.min() * clock.relative
+    return times - times.min() * clock.relative, timed
 
 
 def read_psd(
@@ -178,11 +184,15 @@ def read_psd(
     stated = {"size": size, "basis": basis, "form": form}
     check_options(options | stated, **WORDS)
     with open_sheet(path, recognise, options) as (sheet, layout):
-        frames = read_frames(sheet, layout, partial(fullest, basis=basis, form=form), True)
-        for problem in frames.problems.values():
+        try:
+            frames = read_frames(sheet, layout, partial(fullest, basis=basis, form=form), True)
+            if frames.problems:
+                raise InputError(next(iter(frames.problems.values())))
+        except InputError as error:
             advice = "; each PSD needs the same sizes, each once, so split one of several shapes"
-            problem = re.sub("a count$", "a number", problem)
-            raise InputError(problem + advice * ("channel" in problem))
+            text = re.sub("chord length|channel", "size", str(error))
+            text = re.sub(r"\bcount(?=s?\b)(?!s?')", "number", text)
+            raise InputError(text + advice * ("the frame" in text)) from None
         ends, has_unit = frames.lengths(options.get("length_unit"))
         lower, upper = _sizes(frames, ends)
         if lower[0] < 0 or (frames.values < 0).any() or not frames.values.any(axis=1).all():
@@ -199,9 +209,10 @@ def read_psd(
             if radius[0] == 0 and density[:, 0].any():
                 raise InputError("a density by volume must be 0 at size 0")
             density = density / np.where(radius > 0, radius, 1) ** 3
-        times = _times(frames, sheet.dialect.number, options)
+        times, timed = _times(frames, sheet.dialect.number, options)
     end = np.where(np.isinf(upper), lower, upper).max()
     sizes = f"{len(lower):,} {'radii' if size == 'radius' else 'diameters'}"
     given = f"by {basis} ({form}), at {sizes} from {lower[0]:.4g} to {end:.5g} um"
     clock = np.sort(times) if len(times) > 1 else None
+    given += f", {time_span(np.sort(times))}" * timed
     return PsdTable(radius, density[np.argsort(times)], clock, tuple(frames.notes), given)

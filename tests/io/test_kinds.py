@@ -325,3 +325,27 @@ def test_times_in_workbooks(tmp_path, epoch, style, resave):
     book.save(tmp_path / "cld.xlsx")
     resave(tmp_path / "cld.xlsx")
     check(read_cld(tmp_path / "cld.xlsx"), LOG, counts, 86400 * days)
+
+
+def test_thousands_points_under_labels_with_decimal_points_need_the_flag(tmp_path):
+    header, *rows = wide(LOG, np.round(COUNTS))
+    rows = [[f"{n:,.0f}".replace(",", ".") for n in row] for row in rows]
+    with pytest.raises(InputError, match="--decimal"):
+        read(tmp_path, as_text([header, *rows], ";"))
+
+
+@pytest.mark.parametrize(
+    ("title", "weighting"),
+    [
+        ("Seed weight 2 g, square weighted", "square"),
+        ("Average of 5 scans, square weighted", "square"),
+        ("Square-weighted mean chord: 121 um", "none"),
+        ("Median (Cube Wt): 140", "none"),
+        ("MeanSqrWt 121.9", "none"),
+        ("Molecular weight of the polymer 40000", "none"),
+        ("Weight fraction of ethanol", "none"),
+        ("Crystal density 1.3", "none"),
+    ],
+)
+def test_titles_that_speak_of_weights(tmp_path, title, weighting):
+    assert read(tmp_path, [[title], *wide(LOG, COUNTS)]).weighting == weighting

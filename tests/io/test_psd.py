@@ -67,6 +67,7 @@ TABLES = [
         [*(37 * RETAINED).tolist(), 37],
     ),
     table("Maschenweite [µm];Rückstand [g]", [*SIEVES.tolist(), "<63"], 37 * RETAINED),
+    table("lower_um;upper_um;volume_fraction", [*SIEVES, 0.0], ["inf", *SIEVES], RETAINED),
     table("Size fraction (µm);Mass %", [">710", *RANGES, "<63"], 100 * RETAINED),
     table(
         "Sieve no.;Opening (µm);Retained (g);Retained (%);Passing (%)",
@@ -111,7 +112,7 @@ def test_the_inputs():
         psd = read_psd(INPUTS / f"psd_{name}.csv")
         assert (psd.radius == plain.radius).all() and (psd.density == plain.density).all()
     psd = read_psd(INPUTS / "psd_by_diameter.csv", 4 * math.pi / 3)
-    assert quantiles(psd, factor=2)[1] == pytest.approx(86.6, rel=0.01)
+    assert quantiles(psd, factor=2)[1] == pytest.approx(86.6, rel=2e-3)
     assert psd.describe() == "1 PSD by volume (density), at 55 diameters from 1 to 1000 um"
 
 
@@ -124,6 +125,13 @@ def test_one_sieve_fraction_stays_between_its_sieves(tmp_path):
         psd = read_psd(saved(tmp_path, text), FACTOR)
         np.testing.assert_allclose(TO_DIAMETER * psd.radius[[0, -1]], [125, 180])
         assert quantiles(psd)[1] == pytest.approx(150, rel=0.01)
+
+
+def test_the_classes_of_a_result_go_back_in(tmp_path):
+    columns = [0, *SIEVES[::-1]], [*SIEVES[::-1], np.inf], RETAINED[::-1], np.full(9, 1 / 9)
+    rows = table("frame;lower_um;upper_um;volume_fraction;number_fraction", [0] * 9, *columns)
+    check(read_psd(saved(tmp_path, rows), FACTOR))
+    assert "add up to 71%" in read_psd(saved(tmp_path, rows[:6]), FACTOR).notes[0]
 
 
 def test_several_psds(tmp_path):

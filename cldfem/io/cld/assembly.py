@@ -15,7 +15,7 @@ from cldfem.io.measurement import Measurement
 from cldfem.io.sheet.clock import Clock
 from cldfem.io.sheet.frames import Frames
 from cldfem.io.sheet.grids import FEWEST
-from cldfem.io.sheet.labels import is_statistic, quoted
+from cldfem.io.sheet.labels import quoted
 from cldfem.io.sheet.lines import Sheet
 from cldfem.io.sheet.weighting import (
     POWERS,
@@ -150,11 +150,7 @@ def _weighting(
             if len(kinds) > 1:
                 raise InputError("the frames are in different weightings; export only one")
             found = kinds.pop()
-        if (
-            not found
-            and not is_statistic(file)
-            and POWERS.get(weighting_in(file, header=False) or "")
-        ):
+        if not found and POWERS.get(weighting_in(file, header=False) or ""):
             raise InputError(
                 "only the file's name says that it is weighted; settle that with --weighting"
             )

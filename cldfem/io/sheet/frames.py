@@ -61,7 +61,7 @@ class Frames:
         """
         axes = {role: np.array(spans).T for role, (_, spans) in self.axes.items()}
         own = {role: labels.length_unit(label) for role, (label, _) in self.axes.items()}
-        end = max(ends[0].max() for ends in axes.values())
+        end = max(np.nan_to_num(ends[0], posinf=0).max() for ends in axes.values())
         said = (labels.length_unit(c.text) for c in self.captions if not re.search(r"\d", c.text))
         plausible = (u for u in said if u and 10 <= u * end <= 2e4)
         shared = next(filter(None, own.values()), None) or next(plausible, None)
@@ -114,7 +114,7 @@ def value_columns(layout: Layout) -> tuple[list[int], list[Caption]]:
         captions += stated(label, cells[i], head.line_of(i, main.start))
         aside = i < main.row and (i not in filled or (max(filled) > main.row and role != "counts"))
         if aside and i not in filled:  # a title that was turned with its table
-            captions.append(Caption(head.place(i), " ".join(head.row(i)[:20]).strip(), False))
+            captions += [Caption(head.place(i), c, False) for c in head.row(i)[:50] if c]
         lengths = role in AXIS_ROLES and len(filled) > 1 and is_ordered(axis_in(head, i).values)
         found += [i] * (not aside and not lengths and (i in filled or not layout.keys))
     return found, captions

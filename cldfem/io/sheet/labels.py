@@ -18,8 +18,9 @@ _RANGE = re.compile(
     rf"(?![\d/:-])[\])]?\s*({_LENGTH_UNIT})?"
 )
 _OPEN_RANGE = re.compile(rf"([<>≤≥]|below|above|under|over)=?\s*({NUMBER})\s*({_LENGTH_UNIT})?")
-_STATISTIC = re.compile(
-    r"\b(mean|median|mode|average|total|sum|fines|coarse|span|std|stdev|[cdx][nv]?(10|50|90|32|43))\b"
+STATISTIC = (
+    r"\b(mean|median|mode|average|total|sum|fines|coarse|span|std|stdev"
+    r"|[cdx][nv]?(10|50|90|32|43))\b"
 )
 _EDGE = re.compile(r"\b(bds?|bounds?|boundary|boundaries|edges?|limits?)\b")
 _FILLER = re.compile(
@@ -79,7 +80,7 @@ class Span(NamedTuple):
     @property
     def is_open(self) -> bool:
         """Whether the label stands for all that is below a length, or above it."""
-        return self.is_band and (self.lower == 0 or not self.closed)
+        return (self.is_band and self.lower == 0) or not self.closed
 
 
 def words(label: str) -> str:
@@ -129,7 +130,7 @@ def is_plainly_length(label: str) -> bool:
 
 def is_statistic(label: str) -> bool:
     """Return whether a label names a figure that sums up a distribution."""
-    return bool(_STATISTIC.search(words(label)))
+    return bool(re.search(STATISTIC, words(label)))
 
 
 def is_total(label: str) -> bool:
@@ -181,6 +182,8 @@ def span(label: str, number: Callable[[str], float]) -> Span | None:
     text = label[:200].strip().casefold()
     if re.fullmatch("(bottom )?pan|receiver|bottom|(sieb)?boden|fond", text):  # under the sieves
         return Span(0.0, 0.0)
+    if text in ("inf", "∞"):
+        return Span(math.inf, math.inf)
     if found := _POINT.fullmatch(text):
         ends = [number(found[2])] * 2
         unit = found[3]

@@ -43,7 +43,7 @@ class _Entries:
         columns = self._columns
         values = block.dialect.numbers(block.raw, block.lines, columns)
         texts = block.dialect.texts(block.raw, self._layout.keys)
-        placed = np.isfinite(values[:, :-1]).all(axis=1)
+        placed = np.isfinite(values[:, 0]) & (values[:, -2] > -np.inf)  # The top class is open.
         if any("#" in text for text in set(texts[:, 0])):
             placed &= [not text.startswith("#") for text in block.raw]
         for k in np.flatnonzero(~placed).tolist():
@@ -59,7 +59,9 @@ class _Entries:
             return
         lines, values = block.lines[rows], values[rows]
         frames = self._frame_numbers(texts[rows], lines)
-        channels = self._channel_numbers(values[:, 0] + 1j * values[:, -2], lines)
+        channels = self._channel_numbers(
+            values[:, [0, -2]].copy(order="C").view(complex)[:, 0], lines
+        )
         counts = values[:, -1].copy()
         long = self._layout.overlong(block)[rows]
         bad = np.flatnonzero(unusable(counts[None], self._allow_negative)[0] | long)

@@ -111,12 +111,12 @@ class Table:
 
     def line(self, k: int) -> list[str]:
         """Return the cells of a line, without the mark of a header that is written as a comment."""
-        if k not in self._cells:
+        if k not in self._cells and 0 <= k < len(self.raw):
             if len(self._cells) > _KEPT_LINES:
                 self._cells.clear()
             text = self.raw[k].removeprefix("# ") if k else self.raw[k].lstrip("#")
             self._cells[k] = split(text, self.dialect.separator, self.most)
-        return self._cells[k]
+        return self._cells.get(k, [])
 
     def row(self, i: int) -> list[str]:
         """Return the cells of a row."""
@@ -128,8 +128,7 @@ class Table:
 
     def cell(self, i: int, j: int) -> str:
         """Return a cell, or "" outside the table."""
-        k, column = (j, i) if self.turned else (i, j)
-        return at(self.line(k), column) if 0 <= k < len(self.raw) else ""
+        return at(self.line(j), i) if self.turned else at(self.line(i), j)
 
     def read(self, rows: Sequence[int], columns: Sequence[int], *, text: bool = False) -> Any:
         """Return a block of numbers, NaN where a cell holds none; or a block of texts."""

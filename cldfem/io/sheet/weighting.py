@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from cldfem.errors import InputError
-from cldfem.io.sheet.labels import LENGTH_ROLES, is_statistic, quoted, role, words
+from cldfem.io.sheet.labels import LENGTH_ROLES, STATISTIC, quoted, role, words
 
 POWERS = {"none": 0, "length": 1, "square": 2, "cube": 3}
 UNKNOWN = "unknown"
@@ -24,7 +24,12 @@ _FOREIGN = re.compile(r"gewicht(et|ung)|pond[eé]r|gewogen|pesat|加权|加重|�
 _UNKNOWN_IN_TITLE = re.compile(
     rf"\b(?<!time )weight(ed|ing)\b|^(?!sample|seed|net|dry)(\D\w* |1 )+{_WEIGHT}$"
 )
-_AMOUNT = re.compile(rf"{_WEIGHT}\W{{0,3}}(\d[\d.,]*\s*)?[mk]?g\b|^weight no")
+# Nor is an amount a weighting, or a statistic of the counts such as "Mean Sqr Wt".
+_NOT_WEIGHTING = re.compile(
+    rf"{_WEIGHT}\W{{0,3}}(\d[\d.,]*\s*)?[mk]?g\b|^weight no|{STATISTIC}(\W+\w+){{0,3}}?\W*{_WEIGHT}"
+    rf"|\b\w*\W*{_WEIGHT}\W+((chord|length) )*{STATISTIC}",
+    re.IGNORECASE,
+)
 _HINT = r"\b(lw|sw|cw|vw|volume|squared?|sqr|cubed?)\b"
 _ABOUT_VALUES = r"\b(distributions?|dist|clds?|chords?|counts?|histogram|data|blaze|fbrm|percent)\b"
 # ISO 9276 writes q for a density, Q for a cumulative curve and p or dQ for the share of a class;
@@ -59,8 +64,10 @@ def _kind(word: str | None) -> str | None:
 
 def weighting_in(text: str, *, header: bool = True) -> str | None:
     """Return the weighting that a text names, UNKNOWN for one we do not know, or None."""
-    plain = words(text)
-    for found in () if _AMOUNT.search(text.casefold()) and not header else _MENTION.finditer(plain):
+    plain = words(
+        text if header else _NOT_WEIGHTING.sub("", re.sub("_|(?<=[a-z])(?=[A-Z])", " ", text))
+    )
+    for found in _MENTION.finditer(plain):
         before = [word for word in (found[1], found[2]) if word]
         after = found[4] if found[3] in ("by", "is", "type") else found[3]
         if before and (kind := _kind(before[-1])):
@@ -89,10 +96,7 @@ def find_weighting(captions: Iterable[Caption]) -> str | None:
     required = None
     for caption in captions:
         required = caption if caption.weighting else required
-        # "Mean Sqr Wt" in a title is a statistic of the counts, not their weighting.
-        statistic = is_statistic(caption.text) and not caption.header
-        kind = None if statistic else weighting_in(caption.text, header=caption.header)
-        if kind:
+        if kind := weighting_in(caption.text, header=caption.header):
             named.setdefault(kind, caption)
     if unknown := named.get(UNKNOWN) or (None if named else required):
         raise InputError(f"{unknown.place}: unknown weighting {quoted(unknown.text)}; {hint}")
