@@ -96,7 +96,7 @@ def time_span(times: Floats) -> str:
     """Say when some frames were taken."""
     if len(times) == 1:
         return f"at {times[0]:.10g} s"
-    return f"from {times[0]:.10g} to {times[-1]:.10g} s, every {np.median(np.diff(times)):.4g} s"
+    return f"from {times[0]:.10g} to {times[-1]:.10g} s, every {np.median(np.diff(times)):.6g} s"
 
 
 @dataclass(frozen=True, eq=False, init=False)

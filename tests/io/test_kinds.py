@@ -119,7 +119,19 @@ def test_any_mix_of_habits_is_refused_for_its_true_cause(tmp_path):
 
 @pytest.mark.parametrize(
     "label",
-    ["Q0", "q3 [1/mm]", "q0(x)", "Q3 [%]", "dQ3", "ΔQ2 / %", "p1", "q3* [-]", "q3lg", "n [1/µm]"],
+    [
+        "Q0",
+        "q3 [1/mm]",
+        "q0(x)",
+        "Q3 [%]",
+        "dQ3",
+        "ΔQ2 / %",
+        "p1",
+        "q3* [-]",
+        "q3lg",
+        "q₃",
+        "n [1/µm]",
+    ],
 )
 def test_iso_quantities_are_named(tmp_path, label):
     rows = two_column(LOG, COUNTS[0], ("x [µm]", label))
@@ -169,7 +181,11 @@ def test_units_wherever_they_are_written(tmp_path, turn):
     for unit, scale in (("mm", 1e-3), ("nm", 1e3), ("m", 1e-6)):
         sizes = [scale * x for x in header[1:]]
         table = turn([["time_s", *sizes], *rows])
-        for title in ([f"Chord length [{unit}]"], ["Unit:", unit], ["", "", f"size / {unit}"]):
+        for title in (
+            [f"Run 7: chords [{unit}] by time"],
+            ["Unit:", unit],
+            ["", "", f"size / {unit}"],
+        ):
             check(read(tmp_path, [title, *table]), LOG, COUNTS)
         check(read(tmp_path, turn([["time_s", *sizes], ["", *[unit] * 100], *rows])), LOG, COUNTS)
         check(
@@ -245,6 +261,7 @@ def test_notes_are_no_frames(tmp_path, note):
         (["0", "0.5"], "Tiempo (horas)", [0, 1800]),
         (["0", "2"], "Temps [jours]", [0, 172800]),
         (["0", "2"], "时间(分钟)", [0, 120]),
+        (["0", "2"], "Stunden", [0, 7200]),
         (["0", "2"], "Age / h", [0, 7200]),
         (["0", "2"], "duration_min", [0, 120]),
         (["0", "2"], "Laufzeit in Minuten", [0, 120]),
@@ -271,6 +288,13 @@ def test_times_whose_unit_needs_the_flag(tmp_path):
         assert np.ptp(times_of(tmp_path, cells, label, time_unit="min")) == 120
 
 
+def test_numbers_typed_beside_the_header(tmp_path):
+    for k in range(4):
+        rows = instrument(COUNTS)
+        rows[k] += ["", "Dv50", 85.2]
+        check(read(tmp_path, rows), LOG, COUNTS, rtol=5e-5)
+
+
 def test_a_constant_duration_is_not_the_time(tmp_path):
     header, *rows = wide(LOG, COUNTS)
     check(read(tmp_path, [["Duration (s)", *header], *([10, *row] for row in rows)]), LOG, COUNTS)
@@ -295,6 +319,8 @@ def test_round_off_below_zero_is_zero(tmp_path):
     counts = np.where(COUNTS == 0, -3e-14, COUNTS)
     for rows in (native(LOG, counts), wide(LOG, counts), transposed(wide(LOG, counts))):
         check(read(tmp_path, rows), LOG, COUNTS)
+    counts[-1, -1] = -3e-14
+    assert read(tmp_path, as_text(native(LOG, counts)).rstrip()).counts[-1, -1] == 0
 
 
 def strict(path):
@@ -344,7 +370,8 @@ def test_thousands_points_under_labels_with_decimal_points_need_the_flag(tmp_pat
         ("MeanSqrWt 121.9", "none"),
         ("Molecular weight of the polymer 40000", "none"),
         ("Weight fraction of ethanol", "none"),
-        ("Crystal density 1.3", "none"),
+        ("Density study", "none"),
+        ("Q3", "none"),
     ],
 )
 def test_titles_that_speak_of_weights(tmp_path, title, weighting):

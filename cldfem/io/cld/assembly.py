@@ -41,10 +41,8 @@ def assemble(
         options: The keywords of ``read_cld``, and its ``path``.
         known: Earlier frames of the same file, which have shown what kind of values it has.
     """
-    grid, frame_interval = (
-        read_channels(frames, options.get("length_unit")),
-        options.get("frame_interval"),
-    )
+    frame_interval = options.get("frame_interval")
+    grid = read_channels(frames, options.get("length_unit"))
     counts, problems = frames.values, frames.problems
     limits.check_size(*counts.shape)
     clock = Clock(frames.tags, sheet.dialect.number, frames.place, options.get("time_unit"))
@@ -135,13 +133,15 @@ def _weighting(
     frames: Frames, names: list[str], options: Mapping[str, Any], notes: list[str]
 ) -> str:
     """Return the weighting to take out. The user's word stands above the file's."""
+    stated, file = options.get("weighting"), Path(options["path"]).stem
     for place, text, header, _ in frames.captions:
-        if not is_per_channel(text, header=header):
+        if (header or not stated) and not is_per_channel(text, header=header):
             raise InputError(
                 f"{place}: {quoted(text)} is cumulative or a density; "
                 "export the counts in each channel instead"
+                + (not header)
+                * ", or say with --weighting that these are counts"
             )
-    stated, file = options.get("weighting"), Path(options["path"]).stem
     try:
         found = find_weighting(frames.captions)
         own = {weighting_in(name, header=False) for name in set(names[:_SAMPLE])}
@@ -151,9 +151,7 @@ def _weighting(
                 raise InputError("the frames are in different weightings; export only one")
             found = kinds.pop()
         if not found and POWERS.get(weighting_in(file, header=False) or ""):
-            raise InputError(
-                "only the file's name says that it is weighted; settle that with --weighting"
-            )
+            raise InputError("only the file's name gives a weighting; settle it with --weighting")
     except InputError:
         if stated is None:
             raise

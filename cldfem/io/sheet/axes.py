@@ -115,6 +115,10 @@ def axis_in(table: Table, row: int, start: int | None = None) -> Axis:
         for band in (False, True)
     )
     found = max(kinds, key=len)
+    while len(found) > 1 and not table.turned and (j := max(found)) - 1 not in found:
+        if any(is_numeral(table.cell(i, j)) for i in range(row + 1, row + 6)):
+            break
+        del found[j]  # a number that was typed beside the header
     if not found:
         return Axis(row, 0, [], "", "")
     if start is None:

@@ -23,6 +23,8 @@ from cldfem.io.sheet.weighting import Caption, weighting_in
 # It is also told whether they are the file's columns.
 Pick = Callable[[list[str], bool], list[int]]
 OVERLONG = "{} has more numbers than the header has columns; is a comma out of place?"
+# What follows a unit in brackets, unless it is a value; and an amount, such as 50 mm.
+_NOT_A_UNIT = re.compile(r"(?<=m[)\]])\W+[^\W\d].*|\d\s*\S?m\b")
 
 
 @dataclass
@@ -62,7 +64,7 @@ class Frames:
         axes = {role: np.array(spans).T for role, (_, spans) in self.axes.items()}
         own = {role: labels.length_unit(label) for role, (label, _) in self.axes.items()}
         end = max(np.nan_to_num(ends[0], posinf=0).max() for ends in axes.values())
-        said = (labels.length_unit(c.text) for c in self.captions if not re.search(r"\d", c.text))
+        said = (labels.length_unit(_NOT_A_UNIT.sub("", c.text)) for c in self.captions)
         plausible = (u for u in said if u and 10 <= u * end <= 2e4)
         shared = next(filter(None, own.values()), None) or next(plausible, None)
         scales = {r: labels.UM_PER.get(unit or "") or own[r] or shared or 1.0 for r in axes}

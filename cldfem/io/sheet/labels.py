@@ -114,8 +114,9 @@ def role(label: str) -> str:
     if _NAME.fullmatch(text) and (text or "#" in label):
         return "name"
     # In any language, a label such as "Dauer (min)" shows by its unit that it is a time.
-    unit = re.search(r"(?:[(\[_,]|\bin| /) ?([^\W\d_]{2,}|[sh]) ?[)\]]?$", label.casefold())
-    return "time" if unit and time_unit(unit[1]) and " per " not in text else ""
+    unit = re.search(r"(?:[(\[_,/]|\bin|^(?=...)) ?([^\W\d_]{2,}|[sh]) ?[)\]]?$", label.casefold())
+    timed = unit and time_unit(unit[1]) and not re.search(r"(?<! )/| per ", label)
+    return "time" if timed or re.fullmatch("duration|dauer|durée|runtime|laufzeit", text) else ""
 
 
 def names_time(label: str) -> bool:

@@ -90,15 +90,13 @@ def recognise(head: Table, direction: str | None = None) -> Layout:
         return down
     if _is_trend(head, down):
         raise InputError(TREND_TABLE)
-    role, vague = (
-        (down.main.role, len(down.axes) == 1 and down.main.score < 2) if down else ("", True)
-    )
-    if not down or (role == "name" and vague and np.all(down.main.values % 1 == 0)):
+    role = down.main.role if down and len(down.axes) == 1 and down.main.score < 2 else ""
+    if not down or (role == "name" and np.all(down.main.values % 1 == 0)):
         raise InputError(
             "found no channels: give their midpoints in order along the first row or column, or "
             "use the columns time_s, lower_um, upper_um and counts"
         )
-    if role == "time" and vague:
+    if role == "time":
         raise InputError(
             f"if column {down.main.row + 1} holds times, as its label says, {TREND_TABLE}. "
             "If it holds the midpoints, pass --channels down"
@@ -122,11 +120,8 @@ def _across(head: Table) -> Layout | None:
     # Counts can be told from channels, also from damaged ones, by their lack of order.
     under_words = main.row > 0 and len(head.line(main.row - 1)) >= len(head.line(main.row))
     ordered = is_ordered(main.values, 0.75 if main.start else 1)
-    return (
-        layout
-        if (ordered and (layout.labelled or not under_words)) or layout.main.score > 1
-        else None
-    )
+    plausible = ordered and (layout.labelled or not under_words)
+    return layout if plausible or main.score > 1 else None
 
 
 def _down(head: Table) -> Layout | None:
@@ -164,10 +159,11 @@ def _is_trend(head: Table, down: Layout | None) -> bool:
         spans = [labels.span(cell, head.dialect.number) for cell in cells]
         bands = sum(bool(span and span.is_band) for span in spans)
         roles = {labels.role(cell) for cell in (first, *cells[:1])}
-        summary = bands or any(map(labels.is_statistic, cells))
-        if 1 < bands < FEWEST_BANDS or (summary and (roles & {"time", "name"} or not down)):
+        summary = bands or sum(map(labels.is_statistic, cells))
+        unlike = not down or roles & {"time", "name"} or (summary > 1 and down.main.grid < 2)
+        if 1 < bands < FEWEST_BANDS or (summary and unlike):
             return True
-        worded = 2 * sum(not (c[:1].isdigit() or c[:1] in "-t") for c in cells) > len(cells) / 2
+        worded = sum(not (c[:1].isdigit() or c[:1] in "-t") for c in cells) > len(cells) / 4
         if labels.role(first) == "time" and worded and not (down and down.keys):
             return True
     return False

@@ -77,7 +77,7 @@ def _find_separator(lines: Sequence[str]) -> str | None:
     best = rare if 2 * digits[rare] >= max(digits.values()) else max(", ", key=digits.__getitem__)
     # With one number in a row, as in a log by the clock, it is the one that most lines have.
     for separator in "\t;|":
-        rows = (split(line, separator) for line in sample)
+        rows = (split(line, separator) for line in sample if f",{separator}" not in line)
         if 2 * sum(len(row) > 1 and any(map(is_numeral, row)) for row in rows) > len(sample):
             return best if best in "\t;|" and digits[best] else separator
     return best if digits[best] else None

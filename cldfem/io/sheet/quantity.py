@@ -43,7 +43,9 @@ _ISO_WORDS = {"q": "density", "Q": "cumulative"}
 def _said(what: str, texts: list[str]) -> str | None:
     """Return what the first of some labels and titles that speaks of a thing says of it."""
     for text in texts:
-        text = ISO.sub(lambda m: f" iso{m[2]} {_ISO_WORDS.get(m[1], 'fraction')} ", text)
+        text = ISO.sub(
+            lambda m: f" iso{'₀₁₂₃0123'.index(m[2]) % 4} {_ISO_WORDS.get(m[1], 'fraction')} ", text
+        )
         plain = labels.words(
             text.replace("/", " per ").replace("%", " percent ").replace("*", " log ")
         )

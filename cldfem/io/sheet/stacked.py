@@ -29,7 +29,7 @@ class _Entries:
         self._layout, self._columns, self._allow_negative = layout, columns, allow_negative
         self._known: dict[Key, int] = {}
         self._by_value: dict[tuple[Any, ...], int] = {}
-        self._latest = -1
+        self._latest, self._highest = -1, 0.0
         self.keys: list[Key] = []
         self.frame_lines: list[int] = []
         self.channels: dict[complex, int] = {}
@@ -59,12 +59,15 @@ class _Entries:
             return
         lines, values = block.lines[rows], values[rows]
         frames = self._frame_numbers(texts[rows], lines)
-        channels = self._channel_numbers(
-            values[:, [0, -2]].copy(order="C").view(complex)[:, 0], lines
+        ends = values[:, [0, -2]].copy(order="C").view(complex)[:, 0]
+        channels, long = self._channel_numbers(ends, lines), self._layout.overlong(block)[rows]
+        counts = np.append(values[:, -1], self._highest)  # the measure of what is round-off
+        wrong = unusable(counts[None], self._allow_negative)[0]
+        self._highest, counts, bad = (
+            counts[~wrong].max(),
+            counts[:-1],
+            (wrong[:-1] | long).nonzero()[0],
         )
-        counts = values[:, -1].copy()
-        long = self._layout.overlong(block)[rows]
-        bad = np.flatnonzero(unusable(counts[None], self._allow_negative)[0] | long)
         for j in bad[np.unique(frames[bad], return_index=True)[1]]:
             problem = fault(block, rows[j], columns[-1], counts[j])
             self.problems.setdefault(

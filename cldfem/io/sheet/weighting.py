@@ -34,9 +34,11 @@ _HINT = r"\b(lw|sw|cw|vw|volume|squared?|sqr|cubed?)\b"
 _ABOUT_VALUES = r"\b(distributions?|dist|clds?|chords?|counts?|histogram|data|blaze|fbrm|percent)\b"
 # ISO 9276 writes q for a density, Q for a cumulative curve and p or dQ for the share of a class;
 # the digit is the power of the length by which it is weighted.
-ISO = re.compile(r"(?<![^\W_])(p|q|[dΔ∆] ?Q|Q(?=.{1,4}[(\[%]|.$))_?([0-3])(?![\d.,])(?![a-km-z])")
+ISO = re.compile(
+    r"(?<![^\W_])(p|q|[dΔ∆] ?Q|Q(?=.{1,4}[(\[%]|.$))_?([0-3₀-₃])(?![\d.,])(?![a-km-z])"
+)
 _NOT_COUNTS = re.compile(
-    r"\b(cumulative|cumul|cum|undersize|oversize|cdf|density|dichte|densité|pdf|summenverteilung"
+    r"\b(cumulative|cumul|cum|undersize|oversize|cdf|density|\w*dichte|densité|pdf|summenverteilung"
     r"|per (um|mm|micron)|dn d\w+)\b"
 )
 
@@ -62,6 +64,11 @@ def _kind(word: str | None) -> str | None:
     return next((k for k, names in _KINDS.items() if re.fullmatch(names, word or "")), None)
 
 
+def _symbol(text: str, header: bool) -> re.Match[str] | None:
+    """Find a symbol of ISO 9276. A title must start with it, and a bare Q3 there is a quarter."""
+    return ISO.search(text) if header else None if re.fullmatch(r"Q\d", text) else ISO.match(text)
+
+
 def weighting_in(text: str, *, header: bool = True) -> str | None:
     """Return the weighting that a text names, UNKNOWN for one we do not know, or None."""
     plain = words(
@@ -80,7 +87,7 @@ def weighting_in(text: str, *, header: bool = True) -> str | None:
             return UNKNOWN
     if _FOREIGN.search(plain):
         return "none" if re.search(r"\b(ungewichtet|keine gewichtung|non pond)", plain) else UNKNOWN
-    if (symbol := ISO.search(text)) and symbol[2] != "0" and (header or symbol.start() == 0):
+    if (symbol := _symbol(text, header)) and symbol[2] not in "0₀":
         return UNKNOWN
     if header:
         return UNKNOWN if re.search(rf"{_HINT}|\b(vol|volumen|mass|area)\b", plain) else None
@@ -117,13 +124,9 @@ def says_percent(captions: Iterable[Caption]) -> bool:
 
 def is_per_channel(label: str, *, header: bool = True) -> bool:
     """Return whether a label does not call the values cumulative, or a density."""
-    if (symbol := ISO.search(label)) and symbol[1] in "qQ" and (header or symbol.start() == 0):
+    if (symbol := _symbol(label, header)) and symbol[1] in "qQ":
         return False
-    if role(label) in LENGTH_ROLES:
-        return True
     text = words(label.replace("/", " per ")).replace("dn per d", "dn d")
-    return not (
-        (header or len(text.split()) < 4)
-        and _NOT_COUNTS.search(text)
-        and (header or not re.search(r"\d", text))
-    )
+    if not header:
+        return not re.search("^cumulative|(number|count) density|density distribution", text)
+    return role(label) in LENGTH_ROLES or not _NOT_COUNTS.search(text)

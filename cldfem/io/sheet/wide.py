@@ -158,7 +158,7 @@ class Wide:
             if 2 * np.isfinite(cells).sum() <= len(some) or _is_sum(cells, self._values[:50].T):
                 continue
             if j > self._columns[0]:
-                lost = not re.search(r"[^\W\d]{2}|[^\0-\u024f]", label)
+                lost = not re.search(r"[^\W\d]|∑", label)
             elif table.turned:  # The frames' times stand here, but not below the header.
                 under = before in AXIS_ROLES and not labels.role(label)
                 lost = under and (len(some) == 1 or labels.has_digit(label))
