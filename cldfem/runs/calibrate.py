@@ -31,6 +31,7 @@ from cldfem.runs.calibrate_samples import QUANTILES, Known, prepare
 from cldfem.runs.run import Keywords, Run
 
 Pair = tuple[Measurement, PsdTable | tuple[ArrayLike, ArrayLike]]
+_ODD_OPTICS = ", with the fitted optics (does each PSD belong to its CLD?)"
 _ALIKE = 0.02
 _FARTHEST = 10  # no optics make sizes this many times too large or too small
 
@@ -85,7 +86,8 @@ def calibrate(
             ):
                 return problem.estimate(item.frame.data)
         except (InputError, SolverError) as error:
-            raise type(error)(f"sample {item.name}: {error}") from None
+            place = f"sample {item.name}" + (_ODD_OPTICS if optics else "")
+            raise type(error)(f"{place}: {error}") from None
 
     def uncalibrated(index: int) -> tuple[Floats, Known]:
         """Return the sizes for an ideal probe, and the sample without the specks that they omit."""
@@ -102,7 +104,7 @@ def calibrate(
         _, below = window_setting(item.edges, chords, setting.blind_range(item.edges))
         for bump in find_specks(item.edges, item.frame.net, below):
             if not estimate.used[bump].any():
-                item = replace(item, used=item.used & ~bump, speck=True)
+                item = replace(item, used=item.used & ~bump, speck="speck" in estimate.warnings)
         return _sizes(estimate), item
 
     def fold(held: int) -> Arrays:

@@ -142,11 +142,12 @@ def _advice(table: Arrays, known: Sequence[Known]) -> list[str]:
             "that each PSD belongs to its CLD, or add samples"
         )
     off = np.abs(table["calibrated_dv50_um"] / table["reference_dv50_um"] - 1)
-    if (poor := (table["misfit"] > _POOR) | (off > _POOR)).any():
+    beyond_noise = table["misfit"] - [item.noise_misfit for item in known]
+    if (poor := (beyond_noise > _POOR) | (off > _POOR)).any():
         advice.append(
-            f"no optics turn the PSD into the chords for {', '.join(table['sample'][poor])}. Check "
-            "that the files belong together, that the PSD's sizes are diameters of equal volume, "
-            "and the habit; or the powder holds fines or agglomerates that its PSD lacks"
+            f"no optics turn the PSD into the chords for sample {', '.join(table['sample'][poor])}"
+            ". Check that the files belong together, that the PSD's sizes are diameters of equal "
+            "volume, and the habit; or the powder holds fines or agglomerates that its PSD lacks"
         )
     if specks := [item.name for item in known if item.speck]:
         advice.append(f"a speck was left out of {', '.join(specks)}; see `used` in fit.csv")

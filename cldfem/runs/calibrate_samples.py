@@ -1,7 +1,7 @@
 """The samples of a calibration, checked and reduced to one frame and one PSD each."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from cldfem._types import Floats
 from cldfem.errors import CldfemWarning, InputError
-from cldfem.estimation.likelihood import check_counts, noise_model
+from cldfem.estimation.likelihood import check_counts, noise_model, rough_noise_level
 from cldfem.estimation.window import LEAST_FILLED, window_setting
 from cldfem.inversion.reference import Reference
 from cldfem.io import Measurement
@@ -46,6 +46,14 @@ class Known(Reference):
         below = np.cumsum(np.maximum(self.frame.data, 0) * midpoints(self.edges) ** 2)
         return float(np.interp(below[-1] / 2, np.append(0, below), self.edges))
 
+    @property
+    def noise_misfit(self) -> float:
+        """The misfit that the counting noise alone would leave."""
+        counts = np.maximum(self.frame.data[self.used], 0)
+        return float(
+            np.sqrt(2 / np.pi * rough_noise_level(counts)) * np.sqrt(counts).sum() / counts.sum()
+        )
+
 
 def prepare(
     samples: Any, kernel: Kernel, noise: str, chords: Any, background: Background
@@ -54,6 +62,10 @@ def prepare(
     if not isinstance(kernel, Kernel):
         raise InputError("a kernel needs cdf, weight, breaks and volume_factor")
     noise_model(noise)
+    if not isinstance(samples, Iterable):
+        raise InputError(
+            "the samples must be pairs of a Measurement and a PSD, in a list or by name"
+        )
     named = dict(samples if isinstance(samples, Mapping) else enumerate(samples, 1))
     if not 1 <= len(named) <= MAX_SAMPLES:
         raise InputError(f"a calibration takes 1 to {MAX_SAMPLES} samples, not {len(named)}")

@@ -98,6 +98,16 @@ def test_background_bad_frames_and_specks_do_not_become_optics():
     assert one == pytest.approx(other, rel=0.015)
 
 
+@pytest.mark.serial
+def test_a_psd_of_another_powder_is_noticed_and_noise_is_not():
+    data, (radius, density) = samples()[1]
+    broad = np.geomspace(10, 80, 20)
+    assert "no optics turn" in calibrate([(data, (broad * 3, broad**-4))]).advice[-1]
+    few = cldfem.Measurement(EDGES, np.random.default_rng(0).poisson(data.counts / 200))
+    result = calibrate([(few, (radius, density))])
+    assert result["calibration"]["misfit"][0] > 0.15 and len(result.advice) == 1
+
+
 def test_the_same_on_any_ranks_and_after_a_stop(comm, shared_tmp):
     def stop(done, total, what):
         if done:
@@ -117,6 +127,7 @@ def test_the_same_on_any_ranks_and_after_a_stop(comm, shared_tmp):
 def test_refusals_name_the_sample_on_every_rank(comm):
     data, (radius, density) = samples()[0]
     for pairs, message in [
+        (None, "must be pairs"),
         ([], "1 to 50 samples"),
         ([(data, (radius, density))] * 51, "1 to 50 samples"),
         ([data], "sample 1: it must be a pair"),
