@@ -8,9 +8,10 @@ from scipy.ndimage import median_filter
 from cldfem._types import Flags, Floats
 from cldfem.estimation.likelihood import noise_model
 
-_PERIODS = 12
+# Periods, channels in a run, and the most excess. A wrong shape shows best on the coarser scale.
+_SCALES = (12, 1, 1.6), (4, 3, 2.2)
 _OUTLIER_VARIANCE, _OUTLIER_SHARE = 10.0, 0.1
-_EXCESS, _LEAST_SHARE = 1.6, 0.005
+_LEAST_SHARE = 0.005
 _JUMP, _LEAST_JUMP, _BESIDE = 6.0, 0.015, 4  # standard errors; of the counts; frames on a side
 
 
@@ -54,11 +55,14 @@ class Residuals:
         scaled = error / np.sqrt(variance)
         axes = [axis for axis in (0, 1) if scaled.shape[axis] > 1]
         scatter = max(np.mean(np.diff(scaled, axis=axis) ** 2) / 2 for axis in axes)
-        starts = np.unique(np.linspace(0, len(error), _PERIODS, endpoint=False).astype(int))
-        lasting = np.add.reduceat(error, starts)
-        pooled = np.mean(lasting**2 / np.add.reduceat(variance, starts))
-        excess = float(np.sqrt(pooled / scatter)) if scatter > 0 else 1.0
-        poor = excess > _EXCESS and np.abs(lasting).sum() > _LEAST_SHARE * total
+        excess, poor = 0.0, False
+        for periods, width, limit in _SCALES:
+            starts = np.unique(np.linspace(0, len(error), periods, endpoint=False).astype(int))
+            sums = np.add.reduceat([error, variance], starts, axis=1)
+            lasting, spread = np.add.reduceat(sums, np.arange(0, error.shape[1], width), axis=2)
+            ratio = float(np.sqrt(np.mean(lasting**2 / spread) / scatter)) if scatter > 0 else 1.0
+            if not poor:
+                excess, poor = ratio, ratio > limit and np.abs(lasting).sum() > _LEAST_SHARE * total
         jump = _jump(error.sum(axis=1), fitted.sum(axis=1), variance.sum(axis=1))
         misfit = float(np.abs(error).sum() / total)
         return cls(misfit, excess, poor, _outliers(scaled, error, fitted), jump)

@@ -79,8 +79,11 @@ def expected_error(
     return False, math.sqrt(max(shaped, unshaped / _EVEN_EXCESS**2) + added)
 
 
-def about_frames(frames: Frames, percent: bool) -> Iterator[Diagnosis]:
-    """Name the frames and the channels that were left out, and what percentages cannot fix."""
+def about_frames(frames: Frames, clear: Flags, percent: bool) -> Iterator[Diagnosis]:
+    """Name the frames and the channels that were left out, and what percentages cannot fix.
+
+    ``clear`` are the frames in which the fit has next to no crystals.
+    """
     problems, times = frames.problems, frames.times
     causes = {
         "bad_frame": "hold missing or negative counts",
@@ -93,9 +96,9 @@ def about_frames(frames: Frames, percent: bool) -> Iterator[Diagnosis]:
                 f"{where.sum()} of {len(times)} frames, the first at time {times[where][0]:g}, "
                 f"{cause}. They were left out, and their PSDs come from the other frames."
             )
-            # A batch without seeds starts empty, which needs no warning.
-            leading = status == "empty" and where[: where.sum()].all()
-            yield Diagnosis(status, "" if leading else message, where)
+            # A batch without seeds starts empty, which needs no warning, and all may dissolve.
+            expected = status == "empty" and (where[: where.sum()].all() or clear[where].all())
+            yield Diagnosis(status, "" if expected else message, where)
     if frames.speck:
         yield Diagnosis("speck", f"{ADVICE['speck']}.")
     if percent:

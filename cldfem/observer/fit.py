@@ -93,8 +93,8 @@ class LeastSquares:
     ) -> None:
         self.comm, self.meshes, self.pools, self._noise = comm, meshes, pools, noise
         self.responses = [response.combined(pools.channels) for response in responses]
-        self._background = np.outer(pools.frames, pools.channels @ background)
-        self.target, self._mean = pools.counts - self._background, np.abs(pools.counts).mean()
+        self.target, self._mean = pools.net(background), np.abs(pools.counts).mean()
+        self.background = pools.counts - self.target
         # In a long state a short run of pools sees few nodes.
         mine, step = share(len(pools), comm), 48 if meshes.size <= 500 else 8
         runs = [slice(k, min(k + step, mine.stop)) for k in range(mine.start, mine.stop, step)]
@@ -107,7 +107,7 @@ class LeastSquares:
         """Take the weights from fitted counts; the measured ones would favour low outcomes."""
         floor = float(np.clip(level, 1e-3 * self._mean, self._mean))
         noise = noise or self._noise
-        self.weights, self.count = weights_of(noise, fitted + self._background, floor)
+        self.weights, self.count = weights_of(noise, fitted + self.background, floor)
         if noise == "gaussian":
             self.weights /= np.outer(self.pools.frames, np.diff(self.pools.channels.indptr))
         elif scales is not None:

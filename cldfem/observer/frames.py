@@ -105,6 +105,10 @@ class Pools:
         """Return the pools in the sums of their channels that the rows of a matrix give."""
         return replace(self, channels=channels @ self.channels, counts=self.counts @ channels.T)
 
+    def net(self, background: Floats) -> Floats:
+        """Return the counts less a background, which is given for one frame in all channels."""
+        return self.counts - np.outer(self.frames, self.channels @ background)
+
     def scatter(self, noise: str) -> float:
         """Return the noise level by the scatter of neighbouring channels, without any model."""
         some = slice(None, None, len(self) // 40 + 1)
@@ -242,11 +246,12 @@ class Response:
         """Return the response of the sums of channels that the rows of ``channels`` give."""
         return Response(self.grid, (channels @ self.rows.T).T)
 
-    def coarser(self, factor: int) -> "Response":
-        """Return the response on a mesh with ``factor`` cells joined into one."""
-        starts = np.arange(0, len(self.rows), factor)
-        grid = np.append(self.grid[starts], self.grid[-1])
-        return Response(grid, np.add.reduceat(self.rows, starts))
+    def coarser(self, cells: int, top: float) -> "Response":
+        """Return the response up to the radius ``top``, with neighbours joined into few cells."""
+        count = min(int(np.searchsorted(self.grid, top)), len(self.rows))
+        starts = np.arange(0, count, max(count // cells, 1))
+        grid = np.append(self.grid[starts], self.grid[count])
+        return Response(grid, np.add.reduceat(self.rows[:count], starts))
 
 
 def assemble(

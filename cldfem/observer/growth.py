@@ -28,7 +28,7 @@ from cldfem.observer.shapes import Model, Shape
 from cldfem.observer.state import Meshes
 from cldfem.parallel import gather_rows, share, sum_over
 
-# Standard deviations where the data say nothing. A spline's unit is the radius range in one batch.
+# Standard deviations where the data say nothing. A spline's unit is the span of radii per batch.
 _FACTOR, _GAMMA, _SCALE, _USUAL_RATE, _FASTEST = 0.3, 1.5, 1.0, 0.4, 10.0
 _MEMORY = 2.0  # the correlation time of a rate, in batches
 _TRUST, _PASSES = 1.0, 8
@@ -48,6 +48,7 @@ class Parameters:
         shapes: The shapes.
         given: What is given of their growth, all on one clock.
         bounds: r_min and r_max.
+        top: About the largest radius that crystals reach, which gives the splines their unit.
         factors: Whether each given rate has an unknown factor.
         coefficients: The size of each spline.
         scaled: The times of the pools, if each has an unknown scale.
@@ -63,11 +64,13 @@ class Parameters:
         shapes: Sequence[Shape],
         given: Sequence[Growth],
         bounds: tuple[float, float],
+        top: float,
         factors: bool,
         coefficients: int = 0,
         scaled: Floats | None = None,
     ) -> None:
         self.shapes, self.given, self._bounds, self._factors = shapes, given, bounds, factors
+        self._top = top
         self.coefficients, self._scaled = coefficients, np.empty(0) if scaled is None else scaled
         self.parts, self.splines, deviations = [], {}, list[float]()
         for index, shape in enumerate(shapes):
@@ -130,7 +133,7 @@ class Parameters:
 
     def _unit(self, gamma: float) -> float:
         # A spline gives the rate at a middling radius, which the data fix whatever gamma is.
-        return (self._bounds[1] - self._bounds[0]) / (1 + gamma * sum(self._bounds) / 3)
+        return (self._top - self._bounds[0]) / (1 + gamma * (self._bounds[0] + self._top) / 3)
 
     def scale(self, theta: Floats) -> Floats | None:
         """Return each pool's scale. Their geometric mean is 1, since nothing else would fix it."""

@@ -226,7 +226,7 @@ def history(
         noise, fitted = np.sqrt(fit.variance), np.maximum(fitted, 0)
     trace = diagnostics.traces(chords)
     found = [
-        *diagnostics.about_frames(frames, model.percent),
+        *diagnostics.about_frames(frames, trace.all(axis=0), model.percent),
         *diagnostics.about_split(find_twins(model, growths), ambiguous, error),
         *diagnostics.about_fit(model, residuals, frames.times[frames.usable], iterates.converged),
         *diagnostics.about_growth(model, estimate, frames.times, ~trace),

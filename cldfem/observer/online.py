@@ -255,7 +255,7 @@ class ForwardObserver(Owner):
         model, frames, last, now = self._model, self._frames, self._estimate, self._times[-1]
         self._estimate, self._fitted, self._found = None, self._count, []
         reach = sum(response.rows.sum(axis=0) for response in model.responses) * model.window
-        if not (frames.counts - np.outer(frames.frames, model.background)).sum(axis=0) @ reach > 0:
+        if not frames.net(model.background).sum(axis=0) @ reach > 0:
             return
         interval = np.ptp(frames.times) / max(float(frames.frames.sum()) - 1, 1)
         self._end = now + ((_PERIOD // 2 if any(model.loose) else _PERIOD) + 1) * (interval or 1.0)
@@ -284,7 +284,7 @@ class ForwardObserver(Owner):
         self._found = [
             d.status for d in doubts if np.broadcast_to(d.where, present.shape)[:, -1].any()
         ]
-        fitted = problem.fitted(estimate.blocks, fit.z) + problem.pools.counts - problem.target
+        fitted = problem.fitted(estimate.blocks, fit.z) + problem.background
         poor = Residuals.of(problem.pools.counts, fitted, model.noise).poor
         self._found += ["poor_fit"] * bool(poor) + ["speck"] * speck + ["relative"] * model.percent
 

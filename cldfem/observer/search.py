@@ -29,7 +29,7 @@ from cldfem.observer.state import Meshes
 from cldfem.parallel import collective, share
 
 _ROUGH_POOLS, _ROUGH_CHANNELS, _ROUGH_CELLS, _ROUGH_COEFFICIENTS = 20, 32, 40, 14
-_CONSTANT_RATES = (-0.3, 0.05, 0.15, 0.35, 0.8)  # of the radius range in one batch
+_CONSTANT_RATES = (-0.4, 0.05, 0.2, 0.45, 0.9)  # of the span of radii in one batch
 _MOST_RANKED, _WAVES, _ROUGH_ROUNDS = 64, (4, 2, 2, 2), 6
 _FEWEST_COEFFICIENTS, _MOST_COEFFICIENTS, _MOST_ROUNDS = 22, 88, 8
 # Differences of -2 log evidence: within which a rough end is refined too, and then is a rival.
@@ -65,6 +65,7 @@ class Search:
     ) -> None:
         self._model, self._given, self._frames = model, given, frames
         self._descent, self._steps, self._ongoing = descent, steps, ongoing
+        self._top = model.top(frames) if any(model.loose) else model.bounds[1]
 
     def run(self, start: Start | None = None, *, survey: bool = True) -> Estimate:
         """Return the best fit; without ``survey``, the one that ``start`` leads to."""
@@ -98,7 +99,10 @@ class Search:
 
     def _extend(self) -> list[Start]:
         """Return the growth that the first frames lead to, if they can be fitted."""
-        model, frames = self._model.rough(_ROUGH_CELLS), self._frames.coarser(_ROUGH_CHANNELS)
+        model, frames = (
+            self._model.rough(_ROUGH_CELLS, self._top),
+            self._frames.coarser(_ROUGH_CHANNELS),
+        )
 
         def first(count: int) -> "Search":
             part, clock = frames.part(slice(0, count)), self._given[0].clock
@@ -124,16 +128,18 @@ class Search:
     def _parameters(self, size: int, pools: Pools) -> Parameters:
         model = self._model
         scaled = pools.middle if model.percent else None
-        return Parameters(model.shapes, self._given, model.bounds, model.fit_growth, size, scaled)
+        return Parameters(
+            model.shapes, self._given, model.bounds, self._top, model.fit_growth, size, scaled
+        )
 
     def _survey(self, known: Start | None) -> tuple[list[Start], float]:
         """Return the rough model's best end, another if one comes close, and the noise level."""
-        model, frames = self._model.rough(_ROUGH_CELLS), self._frames
+        model, frames = self._model.rough(_ROUGH_CELLS, self._top), self._frames
         elapsed = (frames.middle - frames.middle[0]) / np.ptp(frames.middle)
         pools = frames.joined(_ROUGH_POOLS, elapsed, 1).coarser(_ROUGH_CHANNELS)
         parameters = self._parameters(_ROUGH_COEFFICIENTS, pools)
         growths = parameters.growths(parameters.constant(0.3))
-        meshes = Meshes.create(growths, model.bounds, model.cells, model.residence, model.loose)
+        meshes = Meshes.create(growths, model.reach, model.cells, model.residence, model.loose)
         problem = LeastSquares(
             MPI.COMM_SELF, model.responses, meshes, pools, model.noise, model.background
         )
@@ -218,6 +224,7 @@ class Search:
     def _refine(self, start: Start | None, steps: Steps) -> Estimate:
         """Descend on the whole model, with splines as large as the data ask for."""
         model, size = self._model, max(_FEWEST_COEFFICIENTS, start[0].coefficients if start else 0)
+        level = math.inf
         while True:
             parameters = self._parameters(size, self._frames)
             theta = parameters.constant(0.01) if start is None else parameters.like(*start)
@@ -230,7 +237,8 @@ class Search:
             )
             start, size = (parameters, estimate.theta), 2 * size
             most = min(_MOST_COEFFICIENTS, len(self._frames))
-            if estimate.freedom < size / 3 or size > most:
+            before, level = level, estimate.calibration.fit.level
+            if estimate.freedom < size / 3 or size > most or level > 0.8 * before:
                 return estimate
 
     def _settle(
@@ -259,6 +267,8 @@ class Search:
                 if gain > limit:
                     end = self._descent.solve(problem.comm, profile, prior, theta, 0.3, 6)
                     gain = profile(theta) + prior(theta) - profile(end) - prior(end)
+                    # Where the model misses the data anyway, small gains are not worth their time.
+                    gain *= fit.level < _GOOD * self._scatter or gain > 0.1 * problem.count
                     return np.concatenate([[gain], end, parameters.deltas(prior)])
             values, vectors = np.linalg.eigh(prior.added_to(curvature))
             made[b""] = Estimate(

@@ -120,6 +120,7 @@ class Model:
 
     Attributes:
         bounds: r_min and r_max.
+        reach: The radii that the meshes span; fewer than those in a rough model.
         responses: Each shape's chord operator, in all channels.
         window: The channels that may be fitted.
         radius: Where PSDs are tabulated, finely enough to follow a state that has moved.
@@ -146,7 +147,7 @@ class Model:
         spaces.check_space(V)
         self.comm: MPI.Comm = V.mesh.comm
         radius = gather_rows(self.comm, spaces.owned_cells(V)[0])
-        self.bounds = float(radius.min()), float(radius.max())
+        self.bounds = self.reach = float(radius.min()), float(radius.max())
         self.shapes, self.noise, self.cells = tuple(shapes), noise, cells
         self.fit_growth, self.residence, self.percent = bool(fit_growth), residence_time, percent
         with collective(self.comm):
@@ -181,11 +182,23 @@ class Model:
         if tau is not None and not (isinstance(tau, Real) and 0 < tau < math.inf):
             raise InputError(f"the residence time must be a positive number, not {tau!r}")
 
-    def rough(self, cells: int) -> "Model":
-        """Return the same model with at most so many cells."""
+    def top(self, frames: Pools) -> float:
+        """Return a radius beyond which the frames' longest chords leave room for few crystals."""
+        below = np.cumsum(np.maximum(frames.net(self.background), 0), axis=1)
+        full = below[:, -1] >= 0.2 * below[:, -1].max()
+        longest = np.argmax(below[full] >= 0.997 * below[full, -1:], axis=1).max()
+        shorter, tops = np.arange(len(self.window)) <= frames.channels[longest].indices.max(), []
+        for response in self.responses:
+            fits = response.rows @ shorter >= 0.8 * response.rows.sum(axis=1)
+            tops.append(response.grid[1:][fits].max(initial=response.grid[len(fits) // 10]))
+        return float(max(tops))
+
+    def rough(self, cells: int, top: float) -> "Model":
+        """Return the same model with at most so many cells, for radii up to ``top``."""
         rough = copy(self)
-        rough.cells = cells = min(self.cells, cells)
-        rough.responses = [r.coarser(max(len(r.rows) // (3 * cells), 1)) for r in self.responses]
+        rough.cells = min(self.cells, cells)
+        rough.responses = [response.coarser(3 * rough.cells, top) for response in self.responses]
+        rough.reach = self.bounds[0], float(rough.responses[0].grid[-1])
         return rough
 
     def select(self, frames: Pools, used: Flags) -> Pools:
@@ -238,7 +251,7 @@ class Model:
 
         There are at least ``fewest`` pools, if the frames and the memory allow.
         """
-        meshes = Meshes.create(growths, self.bounds, self.cells, self.residence, self.loose)
+        meshes = Meshes.create(growths, self.reach, self.cells, self.residence, self.loose)
         travel = np.array(
             [np.interp(frames.middle, g.clock, g.travel(self.bounds)) for g in growths]
         )

@@ -77,7 +77,7 @@ def test_the_gradient_by_the_growth_is_that_of_differences(number):
     settings = {"noise": "counts", "cells": 30, "chords": None, "residence_time": run.residence}
     model = Model(run.space(MPI.COMM_SELF), run.shapes(), run.edges, **settings)
     given = [Growth.of(s, np.linspace(*run.times[[0, -1]], 257), run.radius) for s in model.shapes]
-    parameters = Parameters(model.shapes, given, run.radius, False, 7, run.times)
+    parameters = Parameters(model.shapes, given, run.radius, run.radius[1], False, 7, run.times)
     theta = parameters.constant(0.1) + rng.normal(0, 0.2, parameters.size)
     problem = model.least_squares(parameters.growths(theta), Pools.of(run.clean(), run.times))
     penalty = problem.first_penalty(problem.normal(operators(problem, parameters, theta)))
