@@ -6,7 +6,7 @@ Lengths are in um and times in s.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,10 @@ from tests.batches import LOG_EDGES, bell, log_bell, uneven
 
 KINDS = ("growth", "transformation", "cycles", "by size", "tank", "one shape")
 _SEEDS, _STEPS, _CELLS = 6000, 2400, 600
+
+
+def steady(rate):
+    return lambda t: np.full(np.shape(t), rate)
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,7 @@ class Run:
     times: np.ndarray
     residence: float | None = None
     chords: float = 30_000
-    edges: np.ndarray = None
-
-    def __post_init__(self):
-        if self.edges is None:
-            object.__setattr__(self, "edges", LOG_EDGES)
+    edges: np.ndarray = field(default_factory=LOG_EDGES.copy)
 
     @cached_property
     def grid(self):
@@ -164,6 +164,13 @@ class Run:
             [(history.radius, history.density(n, frame)) for n in names], frame
         )
 
+    def number_error(self, course, frame):
+        """The relative L2 error of the last number densities of a course, which are of `frame`."""
+        tables = [course.density(p.name, -1) for p in self.populations]
+        found = np.array([np.interp(self.grid, course.radius, table) for table in tables])
+        truth = self.densities[:, frame]
+        return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
     def growth_errors(self, history):
         """For each shape, where it is present: G's L2 error, and how often its band holds."""
         found = []
@@ -238,10 +245,10 @@ def draw(number, frames=120):
     elif kind == "tank":
         residence, far, phase = end / between(2.5, 4), 1.6 * far, between(0, 6)
 
-        def steady(t):
+        def births(t):
             return far / end * (1 + 0.4 * np.sin(phase + 7 * np.asarray(t) / end))
 
-        populations = (Population("a", between(1, 4), positive(far), seeds(25, 45), steady),)
+        populations = (Population("a", between(1, 4), positive(far), seeds(25, 45), births),)
     else:
         nuclei = burst(0.2, 0.6, between(0.5, 3), far)
         populations = (Population("a", between(0.3, 5), positive(far), seeds(20, 50), nuclei),)

@@ -26,6 +26,7 @@ _RIDGE = 1e-11
 _ENVELOPE_SLACK = 4.0
 _BORROWED = 8.0  # degrees of freedom with which the single delta counts in that of a piece
 _STIFFEST = 100.0  # the weight where a density vanishes, over the weight at its peak
+_BURST = 0.3, 0.03  # the most that its width is of the growth so far, and of the radius range
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +184,7 @@ class LeastSquares:
     ) -> Calibration:
         """Alternate between weights from the fitted counts and a penalty from the fit.
 
-        The nodes ``young`` are yet to be seen, and keep the even penalty.
+        The nodes ``young`` are yet to be seen, so no envelope holds them.
         """
         with event("CLDCalibrate"):
             self.reweight(self.target, 0.02 * self._mean, scales)
@@ -229,14 +230,27 @@ def fit_shaped(
     for _ in range(passes):
         peak, leeway = np.abs(fit.z).max(), even.leeway * np.sqrt(fit.variance / even.variance)
         envelope = np.hypot(meshes.blur(np.maximum(fit.z, 0)), leeway) + 1e-7 * peak
-        delta = np.empty(len(envelope))
+        delta, usual = np.empty(len(envelope)), even.penalty.delta.copy()
+        if young is not None:
+            usual = np.minimum(usual, _for_a_burst(fit, meshes, young))
         for piece in meshes.pieces:
             room = envelope[piece] / max(envelope[piece].max(), 1e-3 * peak) + 1 / _STIFFEST
-            delta[piece] = (
-                fit.likelier_delta(piece, 1 / room, even.penalty.delta[0], _BORROWED) / room
-            )
+            delta[piece] = fit.likelier_delta(piece, 1 / room, usual[piece.start], _BORROWED) / room
         hold = even.penalty.hold + fit.level / (_ENVELOPE_SLACK * envelope) ** 2
         if young is not None:
-            delta[young], hold[young] = even.penalty.delta[young], even.penalty.hold[young]
+            delta[young], hold[young] = usual[young], even.penalty.hold[young]
         fit = LinearFit(normal, replace(even.penalty, delta=delta, hold=hold))
     return fit, even
+
+
+def _for_a_burst(fit: LinearFit, meshes: Meshes, young: Flags) -> Floats:
+    """Return for the nuclei the delta of a burst as high as the youngest are dense.
+
+    Their few chords cannot show how the inflow bends, and the seeds may be far smoother.
+    """
+    delta = np.full(len(young), np.inf)
+    for piece, depth in zip(meshes.pieces[::2], meshes.depths, strict=True):
+        height = fit.z[piece][young[piece]].max(initial=1e-7 * np.abs(fit.z).max())
+        width = min(_BURST[0] * depth[-1], _BURST[1] * np.ptp(meshes.seeds))
+        delta[piece] = 2 * fit.level * width**3 / height**2
+    return delta

@@ -112,6 +112,41 @@ def test_a_solver_that_stops_short_is_an_error_on_every_rank(comm, small, method
         problem.solve(small[1])
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "reason"),
+    [
+        ("bfn", {"ts_dt": 3}, "would skip frames"),
+        ("bfn", {"ts_dt": 0.4}, "would skip frames"),
+        ("bfn", {"ts_max_time": 2}, "counts the frames"),
+        ("bfn", {"ts_type": "euler"}, "euler"),
+        ("bfn", {"pc_type": "jacobi"}, "no assembled matrix"),
+        ("plain", {"pc_type": "jacobi"}, "no assembled matrix"),
+        ("plain", {"pc_type": "none"}, "gmres"),
+        ("batch", {"tao_type": "nls"}, "TAO"),
+        ("batch", {"tao_type": "blmvm", "tao_gatol": 1e-2, "tao_max_it": 0}, "TAO"),
+    ],
+)
+@pytest.mark.serial
+def test_an_option_that_would_spoil_the_answer_is_refused(comm, small, method, options, reason):
+    with pytest.raises(cldfem.CldfemError, match=reason):  # noqa: SIM117
+        with problem_of(comm, small[0], method=method, petsc_options=options) as problem:
+            problem.solve(small[1])
+
+
+@pytest.mark.serial
+def test_other_options_work_or_are_named(comm, small):
+    batch, counts = small
+    with pytest.warns(CldfemWarning) as caught:
+        expected = densities(batch.solve(comm, counts, cells=30))
+        options = {"ts_dt": 0.5, "tao_type": "bntr", "snes_rtol": 0.1}
+        found = densities(batch.solve(comm, counts, cells=30, petsc_options=options))
+        early = batch.solve(comm, counts, cells=30, petsc_options={"ksp_type": "preonly"})
+    assert found == pytest.approx(expected, abs=1e-3 * expected.max())
+    assert "not_converged" in early.status("block")[0]
+    unread = [str(w.message) for w in caught if "no solver read" in str(w.message)]
+    assert len(unread) == 1 and "-snes_rtol" in unread[0]
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("sweeps", [1, 2])
 def test_a_limit_on_the_sweeps_is_kept_and_reported(comm, small, sweeps):
