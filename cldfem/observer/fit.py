@@ -227,12 +227,13 @@ def fit_shaped(
     """
     even = fit_even(normal, _likelier(even, normal), _EVEN_PASSES - 1)
     fit = even = LinearFit(normal, _likelier(even, normal), average=meshes.blur)
+    usual = even.penalty.delta
+    if young is not None:
+        usual = np.minimum(usual, _for_a_burst(even, meshes, young))
     for _ in range(passes):
         peak, leeway = np.abs(fit.z).max(), even.leeway * np.sqrt(fit.variance / even.variance)
         envelope = np.hypot(meshes.blur(np.maximum(fit.z, 0)), leeway) + 1e-7 * peak
-        delta, usual = np.empty(len(envelope)), even.penalty.delta.copy()
-        if young is not None:
-            usual = np.minimum(usual, _for_a_burst(fit, meshes, young))
+        delta = np.empty(len(envelope))
         for piece in meshes.pieces:
             room = envelope[piece] / max(envelope[piece].max(), 1e-3 * peak) + 1 / _STIFFEST
             delta[piece] = fit.likelier_delta(piece, 1 / room, usual[piece.start], _BORROWED) / room

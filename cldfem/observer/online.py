@@ -40,6 +40,7 @@ _FIRST_FITS, _PERIOD = 4, 8  # frames that are each fitted, and from one later f
 _POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
 # Frames are forgotten after growth by this many radius ranges, or this many residence times.
 _MEMORY, _RESIDENCES = 1.5, 5.0
+_MOST_NEWS = 1e6  # of a frame, over what was known; the rounding of a step grows as its square
 _MOST_FREEDOM = 28.0  # of one G(t), beyond which the oldest frames are forgotten as well
 
 
@@ -150,8 +151,8 @@ class ForwardObserver(Owner):
             elif self._estimate is not None:
                 parameters = self._estimate.parameters.updated(self._ahead(self._end))
                 self._estimate = replace(self._estimate, parameters=parameters)
-                if len(new):
-                    self._nudge(self._estimate, new)
+                if len(new) and not self._nudge(self._estimate, new):
+                    self._refit()
         for time in times[problems == "bad_frame"]:
             message = f"the frame at time {time:g} holds missing or negative counts; it is left out"
             warnings.warn(message, CldfemWarning, stacklevel=3)
@@ -288,8 +289,8 @@ class ForwardObserver(Owner):
         poor = Residuals.of(problem.pools.counts, fitted, model.noise).poor
         self._found += ["poor_fit"] * bool(poor) + ["speck"] * speck + ["relative"] * model.percent
 
-    def _nudge(self, estimate: Estimate, frame: Pools) -> None:
-        """Take in one frame exactly, by one step with the gain P^-1 H'."""
+    def _nudge(self, estimate: Estimate, frame: Pools) -> bool:
+        """Take in one frame exactly, by one step with the gain P^-1 H'; or say that it cannot."""
         model, state, level = self._model, self._state, estimate.calibration.fit.level
         frame = frame.on(merge_channels(self.edges, self.used))
         parts = MPI.COMM_SELF, model.responses, estimate.problem.meshes
@@ -305,6 +306,8 @@ class ForwardObserver(Owner):
         transpose[block.columns] = operator.T
         spread = inverse_root(posterior_factor(self._hessian)[0])
         gain = spread @ (spread.T @ transpose)
+        if model.comm.bcast(np.sum(transpose * gain) > _MOST_NEWS):
+            return False
         with Scope() as scope:
             nudge = scope.own(Nudge(state, transpose[state.owned], gain[state.owned], target))
             vector = scope.own(state.vector(self._z))
@@ -313,3 +316,4 @@ class ForwardObserver(Owner):
         self._hessian = self._hessian + transpose @ transpose.T
         learnt = gain @ inverse_root(posterior_factor(np.eye(len(target)) + transpose.T @ gain)[0])
         self._variance = level * (np.sum(spread**2, axis=1) - np.sum(learnt**2, axis=1))
+        return True

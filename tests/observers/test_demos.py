@@ -27,3 +27,10 @@ def test_spheres_and_needles(tmp_path):
     found = run("demo_nudging_needles.py", tmp_path, ["needles.png"])
     assert found["rates fitted"] < 0.06 < found["rates as believed"]
     assert found["rates"] == pytest.approx([1, 1], abs=0.02)
+
+
+def test_a_polymorphic_transformation(tmp_path):
+    found = run("demo_nudging_polymorphs.py", tmp_path, ["polymorphs.png"])
+    assert max(found["growth"]) < 0.08
+    assert found["share"] < 0.02
+    assert (tmp_path / "observed" / "report.png").exists()

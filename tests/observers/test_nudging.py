@@ -123,7 +123,7 @@ def test_a_solver_that_stops_short_is_an_error_on_every_rank(comm, small, method
         ("plain", {"pc_type": "jacobi"}, "no assembled matrix"),
         ("plain", {"pc_type": "none"}, "gmres"),
         ("batch", {"tao_type": "nls"}, "TAO"),
-        ("batch", {"tao_type": "blmvm", "tao_gatol": 1e-2, "tao_max_it": 0}, "TAO"),
+        ("batch", {"tao_type": "blmvm", "tao_gatol": 1e-2}, "TAO"),
     ],
 )
 @pytest.mark.serial
