@@ -1,6 +1,6 @@
 """The direct fit of the state to all frames, with weights and a penalty chosen from the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -180,20 +180,27 @@ class LeastSquares:
         return Misfit(float(np.sum(error**2 / variance)), fit.level)
 
     def calibrate(
-        self, blocks: Sequence[Block], scales: Floats | None = None, young: Flags | None = None
+        self,
+        blocks: Sequence[Block],
+        scales: Floats | None = None,
+        young: Flags | None = None,
+        tell: Callable[[int], None] = lambda _: None,
     ) -> Calibration:
         """Alternate between weights from the fitted counts and a penalty from the fit.
 
-        The nodes ``young`` are yet to be seen, so no envelope holds them.
+        The nodes ``young`` are yet to be seen, so no envelope holds them. ``tell`` hears how many
+        of the three stages are done.
         """
         with event("CLDCalibrate"):
             self.reweight(self.target, 0.02 * self._mean, scales)
             normal = self.normal(blocks)
             start = self.first_penalty(normal)
+            tell(1)
             even = on_root(self.comm, partial(fit_even, normal, start, _FIRST_PASSES))
             if self._noise == "counts":
                 self.reweight(self.fitted(blocks, even.z), even.level, scales)
                 normal = self.normal(blocks)
+            tell(2)
             fits = on_root(self.comm, partial(fit_shaped, normal, even, self.meshes, young))
         return Calibration(normal, *fits)
 
@@ -234,12 +241,15 @@ def fit_shaped(
         peak, leeway = np.abs(fit.z).max(), even.leeway * np.sqrt(fit.variance / even.variance)
         envelope = np.hypot(meshes.blur(np.maximum(fit.z, 0)), leeway) + 1e-7 * peak
         delta = np.empty(len(envelope))
+        hold = even.penalty.hold + fit.level / (_ENVELOPE_SLACK * envelope) ** 2
         for piece in meshes.pieces:
             room = envelope[piece] / max(envelope[piece].max(), 1e-3 * peak) + 1 / _STIFFEST
-            delta[piece] = fit.likelier_delta(piece, 1 / room, usual[piece.start], _BORROWED) / room
-        hold = even.penalty.hold + fit.level / (_ENVELOPE_SLACK * envelope) ** 2
+            own = fit.likelier_delta(piece, 1 / room, usual[piece.start], _BORROWED)
+            delta[piece] = own / room
+            if young is not None:
+                delta[piece][young[piece]] = min(own, even.penalty.delta[0])
         if young is not None:
-            delta[young], hold[young] = usual[young], even.penalty.hold[young]
+            hold[young] = even.penalty.hold[young]
         fit = LinearFit(normal, replace(even.penalty, delta=delta, hold=hold))
     return fit, even
 

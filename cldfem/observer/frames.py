@@ -244,6 +244,8 @@ class Response:
 
     def combined(self, channels: sparse.csr_matrix) -> "Response":
         """Return the response of the sums of channels that the rows of ``channels`` give."""
+        if channels.shape[0] == channels.shape[1]:  # nothing is dropped or joined
+            return self
         return Response(self.grid, (channels @ self.rows.T).T)
 
     def coarser(self, cells: int, top: float) -> "Response":

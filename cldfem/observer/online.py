@@ -26,7 +26,7 @@ from cldfem.kernels import Optics
 from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Growth
 from cldfem.observer.fit import LeastSquares
-from cldfem.observer.frames import Pools, check_counts, frame_problems, merge_channels
+from cldfem.observer.frames import Pools, check_counts, frame_problems
 from cldfem.observer.growth import Estimate
 from cldfem.observer.history import Course, course
 from cldfem.observer.search import Search
@@ -39,7 +39,7 @@ from cldfem.psd import spaces
 _FIRST_FITS, _PERIOD = 4, 8  # frames that are each fitted, and from one later fit to the next
 _POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
 # Frames are forgotten after growth by this many radius ranges, or this many residence times.
-_MEMORY, _RESIDENCES = 1.5, 5.0
+_MEMORY, _RESIDENCES = 2.0, 5.0
 _MOST_NEWS = 1e6  # of a frame, over what was known; the rounding of a step grows as its square
 _MOST_FREEDOM = 28.0  # of one G(t), beyond which the oldest frames are forgotten as well
 
@@ -158,7 +158,8 @@ class ForwardObserver(Owner):
             warnings.warn(message, CldfemWarning, stacklevel=3)
         ambiguous, self.expected_error = False, math.inf
         if self._estimate is not None:
-            found = diagnostics.expected_error(self._estimate, self._z, self._variance, self.time)
+            variance = self._estimate.calibration.fit.level * self._covariance.diagonal().clip(0)
+            found = diagnostics.expected_error(self._estimate, self._z, variance, self.time)
             ambiguous, self.expected_error = found
         split = diagnostics.about_split((), ambiguous or self._rival, self.expected_error)
         doubts = [*(found.status for found in split), *self._found]
@@ -277,8 +278,10 @@ class ForwardObserver(Owner):
         if survey:
             self._surveyed, self._rival = self._count, estimate.rival is not None
         fit, problem = estimate.calibration.fit, estimate.problem
-        self._z, self._variance, self._hessian = fit.z, fit.variance, estimate.calibration.hessian()
-        self._state = State(model.comm, problem.meshes)
+        self._z, self._hessian = fit.z, estimate.calibration.hessian()
+        spread = inverse_root(posterior_factor(self._hessian)[0])
+        self._covariance = spread @ spread.T  # at a noise level of 1
+        self._state = State(model.comm, problem.meshes, None if last is None else self._state)
         times = np.linspace(given[0].clock[0], now, 24)
         present = ~diagnostics.traces(estimate.counts(model, fit.z, times, self.used)[0])
         doubts = diagnostics.about_growth(model, replace(estimate, rival=None), times, present)
@@ -292,7 +295,7 @@ class ForwardObserver(Owner):
     def _nudge(self, estimate: Estimate, frame: Pools) -> bool:
         """Take in one frame exactly, by one step with the gain P^-1 H'; or say that it cannot."""
         model, state, level = self._model, self._state, estimate.calibration.fit.level
-        frame = frame.on(merge_channels(self.edges, self.used))
+        frame = frame.on(estimate.problem.pools.channels)
         parts = MPI.COMM_SELF, model.responses, estimate.problem.meshes
         problem = LeastSquares(*parts, frame, model.noise, model.background)
         blocks = problem.blocks(estimate.paths)
@@ -304,8 +307,7 @@ class ForwardObserver(Owner):
         ((block, (operator,), (target,)),) = problem.equations(blocks)
         transpose = np.zeros((len(self._z), len(target)))
         transpose[block.columns] = operator.T
-        spread = inverse_root(posterior_factor(self._hessian)[0])
-        gain = spread @ (spread.T @ transpose)
+        gain = self._covariance[:, block.columns] @ operator.T
         if model.comm.bcast(np.sum(transpose * gain) > _MOST_NEWS):
             return False
         with Scope() as scope:
@@ -315,5 +317,5 @@ class ForwardObserver(Owner):
             self._z = state.gather(vector)
         self._hessian = self._hessian + transpose @ transpose.T
         learnt = gain @ inverse_root(posterior_factor(np.eye(len(target)) + transpose.T @ gain)[0])
-        self._variance = level * (np.sum(spread**2, axis=1) - np.sum(learnt**2, axis=1))
+        self._covariance = self._covariance - learnt @ learnt.T
         return True

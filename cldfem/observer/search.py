@@ -24,7 +24,7 @@ from cldfem.observer.characteristics import Growth
 from cldfem.observer.fit import LeastSquares, fit_even, fit_shaped
 from cldfem.observer.frames import Pools
 from cldfem.observer.growth import Estimate, Parameters, Profile, operators
-from cldfem.observer.shapes import Model
+from cldfem.observer.shapes import FEWEST_POOLS, Model
 from cldfem.observer.state import Meshes
 from cldfem.parallel import collective, share
 
@@ -230,7 +230,10 @@ class Search:
             theta = parameters.constant(0.01) if start is None else parameters.like(*start)
             # A factor leaves the meshes as they are for the given rate.
             growths = parameters.growths(theta) if any(model.loose) else self._given
-            problem = model.least_squares(growths, self._frames, 2 * size * any(model.loose))
+            fewest = _ROUGH_POOLS if self._ongoing else FEWEST_POOLS
+            problem = model.least_squares(
+                growths, self._frames, 2 * size if any(model.loose) else fewest
+            )
             parameters, rough = self._parameters(size, problem.pools), (parameters, theta)
             estimate = self._settle(
                 problem, parameters, parameters.like(*rough), steps.within(str(size))
@@ -247,11 +250,15 @@ class Search:
         """Choose the weights and both penalties, and descend, until that gains nothing."""
         size, made = parameters.size, dict[bytes, Estimate]()
 
+        def tell(stage: int) -> None:
+            if not size:  # else the rounds are told
+                steps.tell("direct fit", stage, 3)
+
         def advance(record: Floats, limit: float) -> Floats:
             theta, prior = record[1 : size + 1], parameters.prior(record[size + 1 :])
             blocks = operators(problem, parameters, theta)
             calibration = problem.calibrate(
-                blocks, parameters.scale(theta), self._young(problem, parameters, theta)
+                blocks, parameters.scale(theta), self._young(problem, parameters, theta), tell
             )
             parts, fit = (problem, parameters, theta, blocks, calibration), calibration.fit
             if not size:

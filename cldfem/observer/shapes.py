@@ -245,7 +245,7 @@ class Model:
         return masks
 
     def least_squares(
-        self, growths: Sequence[Growth], frames: Pools, fewest: int = 0
+        self, growths: Sequence[Growth], frames: Pools, fewest: int = FEWEST_POOLS
     ) -> LeastSquares:
         """Return the equations of the frames, on meshes and in pools that suit this growth.
 
@@ -258,7 +258,7 @@ class Model:
         travel -= travel[:, :1]
         crossings = travel.max() / (self.bounds[1] - self.bounds[0])
         most = min(MOST_POOLS, _MOST_ENTRIES / (meshes.size * frames.counts.shape[1]))
-        pools = max(min(max(_POOLS_PER_RANGE * crossings, fewest), most), FEWEST_POOLS)
+        pools = min(max(_POOLS_PER_RANGE * crossings, fewest), max(most, FEWEST_POOLS))
         progress = (travel / np.where(travel[:, -1:] > 0, travel[:, -1:], 1)).mean(axis=0)
         pooled = frames.joined(round(pools), progress, _POINTS)
         return LeastSquares(self.comm, self.responses, meshes, pooled, self.noise, self.background)

@@ -159,14 +159,17 @@ def _in_time(growth: Growth, depth: Floats, cells: int) -> tuple[Floats, Floats]
 class State:
     """The state as finite element functions, and PETSc's vectors of their dofs. Collective.
 
+    A state ``like`` this one lends its radius mesh.
+
     Attributes:
         functions: For each shape the inflow, on its time mesh, and then the seeds.
         owned: For each dof that this rank owns, its place in z.
         sizes: How many dofs this rank owns, and how many there are.
     """
 
-    def __init__(self, comm: MPI.Comm, meshes: Meshes) -> None:
-        self.comm, radius = comm, spaces.space_on(comm, meshes.seeds)
+    def __init__(self, comm: MPI.Comm, meshes: Meshes, like: "State | None" = None) -> None:
+        self.comm = comm
+        radius = like.functions[1].function_space if like else spaces.space_on(comm, meshes.seeds)
         self.functions, self._places = [], []
         for births, part in zip(meshes.births, meshes.parts, strict=True):
             time, seam = spaces.space_on(comm, births), part.start + len(births)

@@ -20,7 +20,7 @@ from cldfem.probe.operator import trapezoid_weights
 
 # Gain times step in the metric P. The limit of the sweeps favours the ends of the batch by about
 # this share of the statistical error.
-_TAU = 0.01
+_TAU = 0.002
 _MOST_SWEEPS, _MOST_PLAIN_SWEEPS = 200, 2000
 _PLAIN_STALL = 3e-4  # the least relative change of the state in a sweep
 _PLAIN_GAIN = 1000.0  # gain times duration times the largest squared norm of a frame's operator
@@ -38,24 +38,35 @@ class Nudge(Owner):
     Args:
         state: Who owns which dofs.
         transpose: This rank's rows of H^T.
-        gain: This rank's rows of L.
+        gain: This rank's rows of L; or a vector d, for L = diag(d) H^T.
         target: y.
     """
 
-    def __init__(self, state: State, transpose: Floats, gain: Floats, target: Floats) -> None:
+    def __init__(
+        self, state: State, transpose: Floats, gain: Floats | PETSc.Vec, target: Floats
+    ) -> None:
         mine = len(target) * (state.comm.rank == 0)
         self.transpose = self._own(state.matrix(transpose, (mine, len(target))))
-        self.gain = self._own(state.matrix(gain, (mine, len(target))))
-        self._measured, self._target = self._own(self.gain.createVecRight()), target[:mine]
+        if isinstance(gain, PETSc.Vec):
+            self._gain, self._scale, gain = self.transpose, gain, gain.array_r[:, None] * transpose
+        else:
+            self._gain, self._scale = self._own(state.matrix(gain, (mine, len(target)))), None
+        self._measured, self._target = self._own(self._gain.createVecRight()), target[:mine]
         self._loop = sum_over(state.comm, transpose.T @ gain)[:mine, :mine]
         self._resolvent = 0.0, self._loop
+
+    def _correct(self, base: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._gain.mult(self._measured, out)
+        if self._scale is not None:
+            out.pointwiseMult(out, self._scale)
+        out.axpy(1.0, base)
 
     def add(self, z: PETSc.Vec, base: PETSc.Vec, out: PETSc.Vec, *, data: bool) -> None:
         """Set ``out`` to base + L (H z - y); without ``data``, y is 0."""
         self.transpose.multTranspose(z, self._measured)
         if data:
             self._measured.array -= self._target
-        self.gain.multAdd(self._measured, base, out)
+        self._correct(base, out)
 
     def solve(self, shift: float, right: PETSc.Vec, out: PETSc.Vec) -> None:
         """Set ``out`` to (shift + L H)^-1 right, by the Woodbury identity."""
@@ -63,8 +74,9 @@ class Nudge(Owner):
             self._resolvent = shift, -np.linalg.inv(self._loop + shift * np.eye(len(self._loop)))
         self.transpose.multTranspose(right, self._measured)
         self._measured.array = self._resolvent[1] @ self._measured.array_r
-        self.gain.multAdd(self._measured, right, out)
-        out.scale(1 / shift)
+        self._correct(right, out)
+        if shift != 1:
+            out.scale(1 / shift)
 
 
 class Stepper(Owner):
@@ -169,8 +181,9 @@ class _Problem:
 
     def _current(self, ts: PETSc.TS) -> Nudge:
         # The start of the step, which all its stages share.
-        index = min(int(ts.getTime() + 1e-3), len(self.nudges) - 1)
-        self.visited.add(index if ts.getTime() + ts.getTimeStep() < index + 1.001 else -1)
+        time = ts.getTime()
+        index = min(int(time + 1e-3), len(self.nudges) - 1)
+        self.visited.add(index if time + ts.getTimeStep() < index + 1.001 else -1)
         return self.nudges[index]
 
     def residual(self, ts: PETSc.TS, _: float, z: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -182,8 +195,8 @@ class _Problem:
         self._nudge, self._shift = self._current(ts), shift
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.axpby(self._shift, 0.0, x)
-        self._nudge.add(x, y, y, data=False)
+        self._nudge.add(x, x, y, data=False)
+        y.axpy(self._shift - 1, x)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._nudge.solve(self._shift, x, y)
@@ -206,15 +219,18 @@ class Sweeps(Scope):
         self._stepper, self._state, self._steps, self._limit = stepper, state, steps, limit
         self._nudges, self._done, self._most = list[Nudge](), 0, 0
 
-    def _add(
-        self, equations: Sequence[Equations], gain: Callable[[Equations, Floats], Floats]
-    ) -> None:
-        """Make a nudge of each, with this rank's rows of the gain from them and those of H^T."""
-        for part in equations:
-            whole = np.zeros((self._state.sizes[1], len(part[2])))
-            whole[part[0]] = part[1].T
-            rows = whole[self._state.owned]
-            self._nudges.append(self.own(Nudge(self._state, rows, gain(part, rows), part[2])))
+    def _add(self, equations: Sequence[Equations], metric: Floats | PETSc.Vec) -> None:
+        """Make a nudge of each, with L = metric H^T, from this rank's columns or its diagonal."""
+        for columns, matrix, target in equations:
+            seen, whole = matrix.any(axis=0), np.zeros((len(target), self._state.sizes[1]))
+            whole[:, columns] = matrix
+            gain = (
+                metric
+                if isinstance(metric, PETSc.Vec)
+                else (matrix[:, seen] @ metric[columns[seen]]).T
+            )
+            rows = whole.take(self._state.owned, axis=1).T
+            self._nudges.append(self.own(Nudge(self._state, rows, gain, target)))
 
     def _from_all(self, mine: Sequence[Equations]) -> Iterator[Sequence[Equations]]:
         """Yield every rank's equations: they are shared out by time, and the nudges by dof."""
@@ -264,8 +280,9 @@ class Sweeps(Scope):
         ]
         norm = sum_over(state.comm, sum(np.sum(matrix**2 / mass[seen]) for seen, matrix, _ in mine))
         mu = gain or _PLAIN_GAIN / float(norm)
+        metric = self.own(state.vector(mu / mass))
         for equations in self._from_all(mine):
-            self._add(equations, lambda _, rows: rows * (mu / mass[state.owned, None]))
+            self._add(equations, metric)
         self._most, vector = self._limit or _MOST_PLAIN_SWEEPS, self.own(state.vector(guess))
         states, changes, stalled = [guess], [], False
         while len(states) <= self._most and not (stalled and self._limit is None):
@@ -335,12 +352,9 @@ class Sweeps(Scope):
         spread = inverse_root(factor)
         self._root, self._inverse = self.own(state.square(factor.T)), self.own(state.square(spread))
         # NumPy halves the work of a product with its own transpose, and rows are quick to pick.
-        inverse = (spread @ spread.T).take(state.owned, axis=1)
+        gain = (spread @ spread.T).take(state.owned, axis=1)
+        gain *= _TAU
         del factor, spread
-
-        def gain(equations: Equations, _: Floats) -> Floats:
-            return (_TAU * equations[1] @ inverse[equations[0]]).T
-
         mine = []
         for block, operators, targets in estimate.problem.equations(estimate.blocks):
             mine += [(block.columns, *pair) for pair in zip(operators, targets, strict=True)]
