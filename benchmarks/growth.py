@@ -43,8 +43,9 @@ def run() -> list[Table]:
     header = ["PSD, rates known", "PSD", "G(t)", "band holds", "seconds", "time / known", "status"]
     return [
         Table(
-            "No rate given; 120 frames of 30,000 ray-cast chords. Errors in %: L1 of the last volume "
-            "PSDs,\nand L2 of the worse shape's G(t), over the frames in which it has 2% of the chords",
+            "No rate given; 120 frames of 30,000 ray-cast chords.\n"
+            "Errors in %: L1 of the last volume PSDs, and L2 of the worse shape's G(t),\n"
+            "over the frames in which that shape gives 2% of the chords",
             ["batch", "kind", *header],
             [[f"{x:.1f}" if isinstance(x, float) else x for x in row] for row in rows],
         )

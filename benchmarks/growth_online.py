@@ -30,7 +30,7 @@ def _row(number, known):
 def run() -> list[Table]:
     return [
         Table(
-            "The forward observer at every third frame: its L2 error in %, and that over the expected",
+            "The forward observer at every third frame: L2 error in %, and over that expected",
             ["kind", "growth", "error", "ratio", "largest if ok", "ok %", "seconds a frame"],
             [_row(number, known) for known in (True, False) for number in range(6)],
         )

@@ -36,7 +36,9 @@ from cldfem.observer.sweep import Nudge, Stepper
 from cldfem.parallel import collective
 from cldfem.psd import spaces
 
-_FIRST_FITS, _PERIOD = 4, 8  # frames that are each fitted, and from one later fit to the next
+_FIRST_FITS = 4  # frames that are each fitted
+# Frames from one later fit to the next. In between, an unknown rate is only extrapolated.
+_PERIOD, _SHORT_PERIOD = 12, 4
 _POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
 # Frames are forgotten after growth by this many radius ranges, or this many residence times.
 _MEMORY, _RESIDENCES = 2.0, 5.0
@@ -118,7 +120,7 @@ class ForwardObserver(Owner):
         self._latest: Course | None = None
         self._count = self._fitted = self._surveyed = 0  # usable frames: now, and at those times
         self._found: list[str] = []
-        self._rival = False
+        self._rival, self._period = False, _SHORT_PERIOD if any(model.loose) else _PERIOD
 
     def update(self, time: float, counts: ArrayLike) -> str:
         """Let the crystals grow until ``time``, and correct them by that frame's counts.
@@ -222,9 +224,7 @@ class ForwardObserver(Owner):
     def _is_due(self, new: int) -> bool:
         if self._estimate is None or self._times[-1] > self._end or new > 1:
             return len(self._frames) > 0
-        # An unknown rate is only extrapolated between two fits.
-        period = _PERIOD // 2 if any(self._model.loose) else _PERIOD
-        early = self._count <= _FIRST_FITS
+        early, period = self._count <= _FIRST_FITS, self._period
         return new > 0 and (early or self._count // period > self._fitted // period)
 
     def _forget(self) -> None:
@@ -260,7 +260,7 @@ class ForwardObserver(Owner):
         if not frames.net(model.background).sum(axis=0) @ reach > 0:
             return
         interval = np.ptp(frames.times) / max(float(frames.frames.sum()) - 1, 1)
-        self._end = now + ((_PERIOD // 2 if any(model.loose) else _PERIOD) + 1) * (interval or 1.0)
+        self._end = now + (self._period + 1) * (interval or 1.0)
         given, start = (
             self._ahead(self._end),
             None if last is None else (last.parameters, last.theta),
@@ -271,7 +271,10 @@ class ForwardObserver(Owner):
                 g.on(given[0].clock) for g in last.parameters.updated(given).growths(last.theta)
             ]
             self.used, speck = model.choose_channels(frames, lambda _: growths)
-        survey = self._count >= 1.5 * self._surveyed or self._count >= self._surveyed + 8 * _PERIOD
+        survey = (
+            self._count >= 1.5 * self._surveyed
+            or self._count >= self._surveyed + 16 * _SHORT_PERIOD
+        )
         pools = model.select(frames, self.used)
         search = Search(model, given, pools, self._descent, Steps(model.comm), ongoing=True)
         self._estimate = estimate = search.run(start, survey=survey)
