@@ -260,5 +260,7 @@ def _shared(cells: list[str], place: str, header: bool) -> list[Caption]:
     """Return the words that all frames' labels have, since they may say what the values are."""
     some = [cell.split() for cell in cells[:50]]
     text = " ".join(word for word in some[0] if all(word in words for words in some))
-    same = some == [some[0]] * len(some) and (header or not labels.has_digit(text))
+    same = some == [some[0]] * len(some) and (
+        header or not labels.has_digit(text) or len(text) == 2
+    )
     return [Caption(place, text, same or labels.role(text) == "counts")]
