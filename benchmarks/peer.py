@@ -23,13 +23,13 @@ from tests.launch import ROOT
 DEERLAB = "deerlab==1.2.0"
 
 
-def deerlab_python() -> Path:
-    """Install DeerLab apart from cldfem, whose NumPy it might replace."""
-    folder = ROOT / ".venv-deerlab"
+def own_python(name: str, *packages: str) -> Path:
+    """Install a peer apart from cldfem, whose NumPy it might replace."""
+    folder = ROOT / f".venv-{name}"
     python = folder / "bin/python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", DEERLAB], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
     return python
 
 
@@ -64,7 +64,7 @@ def with_deerlab(python, cases, matrices, radius, *, scaled):
 
 
 def run(count: int = 36) -> list[Table]:
-    python = deerlab_python()
+    python = own_python("deerlab", DEERLAB)
     cases = [slurries.slurry(seed) for seed in range(count)]
     V = cldfem.radius_space(MPI.COMM_SELF, 0.5, 500.0)
     radius = np.sort(dof_radii(V))

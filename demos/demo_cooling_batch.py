@@ -4,7 +4,7 @@
 # are metastable and grow fast, and needles, which are less soluble. The constants are invented, at
 # the scale of an amino acid in water. This demo
 #
-# - couples two population balances to a solute balance in its own time loop,
+# - runs both forms and their solute in one `Crystalliser`,
 # - records the batch with a virtual probe, which cannot tell the two forms apart,
 # - recovers both PSDs from those noisy CLDs by Back and Forth Nudging, and
 # - turns them into numbers of crystals, from the mass of solid.
@@ -14,15 +14,11 @@
 
 import json
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
-
-# isort: split
-from dolfinx import fem
 
 import cldfem
 
@@ -40,115 +36,54 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/cooling_batch")
 #     G = k_g s,        R = k_n M s^b.
 
 DENSITY = 1.54e-15  # of the solid, in kg/µm^3
-R_MIN, R_MAX = 5.0, 125.0
 
 
-@dataclass
-class Form:
-    name: str
-    eta: float
-    solubility_25: float
-    k_g: float
-    k_n: float
-    seed_mass: float
-    seed_radius: float
-
-    def __post_init__(self):
-        self.kernel = cldfem.Spheroid(self.eta, sampling="width")
-        self.unit_mass = DENSITY * self.kernel.volume_factor  # a crystal weighs this times r^3
-
-    def solubility(self, T):
-        return self.solubility_25 * np.exp(3300 * (1 / 298.15 - 1 / T))
-
-    def rates(self, c, T, solid):
-        s = c / self.solubility(T) - 1
-        return self.k_g * s, self.k_n * solid * max(s, 0) ** 4
-
-    def seeds(self, r):
-        mean, std = self.seed_radius, self.seed_radius / 6
-        number = self.seed_mass / (self.unit_mass * (mean**3 + 3 * mean * std**2))
-        return number * np.exp(-(((r - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
+def solubility(at_25, T):
+    return at_25 * np.exp(3300 * (1 / 298.15 - 1 / (T + 273.15)))
 
 
+def polymorph(name, eta, at_25, k_g, k_n, seed_radius):
+    return cldfem.Crystals(
+        name,
+        cldfem.Spheroid(eta, sampling="width"),
+        density=DENSITY,
+        solubility=lambda x: solubility(at_25, x.T),
+        growth=lambda x: k_g * x.s,
+        nucleation=lambda x: k_n * (x["prisms"].solid + x["needles"].solid) * x.s**4,
+        seeds=lambda r: np.exp(-((6 * (r / seed_radius - 1)) ** 2) / 2),
+        seed_mass=7e-4,
+    )
+
+
+K_G = {"prisms": 0.050, "needles": 0.014}
 forms = [
-    Form("prisms", 1.0, 0.0110, k_g=0.050, k_n=2e6, seed_mass=7e-4, seed_radius=36.0),
-    Form("needles", 6.0, 0.0100, k_g=0.014, k_n=1e6, seed_mass=7e-4, seed_radius=24.0),
+    polymorph("prisms", 1.0, 0.0110, K_G["prisms"], k_n=2e6, seed_radius=36.0),
+    polymorph("needles", 6.0, 0.0100, K_G["needles"], k_n=1e6, seed_radius=24.0),
 ]
 
-
-def temperature(t):
-    return 298.15 + 25 * (1 - t / 7200) ** 1.3
-
-
-# ## The population balances
+# ## The batch
 #
-#     d(psi)/dt + G d(psi)/dr = 0,        G psi(t, r_min) = R.
-#
-# G and R are constants that our loop sets. One chord operator for each form is the probe.
+# The solution loses what the crystals take up. With channel edges, the crystalliser has a probe.
 
-V = cldfem.radius_space(comm, R_MIN, R_MAX, cells=80, spacing="linear", element=("DG", 2))
-edges = np.geomspace(1, 1000, 101)
-G = [fem.Constant(V.mesh, 0.0) for _ in forms]
-R = [fem.Constant(V.mesh, 0.0) for _ in forms]
-balances = [
-    cldfem.PopulationBalance(V, growth=G[i], nucleation=R[i], seeds=form.seeds)
-    for i, form in enumerate(forms)
-]
-probes = [cldfem.ChordOperator(V, form.kernel, edges) for form in forms]
-unit_mass = np.array([form.unit_mass for form in forms])
-seeded = {form.name: balance.moment(0) for form, balance in zip(forms, balances, strict=True)}
-
-
-def moments(k):
-    return np.array([balance.moment(k) for balance in balances])
-
-
-# ## The solute
-#
-# With the moments m_k = integral of r^k psi dr, the solution loses what the crystals take up:
-#
-#     dc/dt = - sum over the forms of  density * volume_factor * (3 G m_2 + R r_min^3).
-#
-# We advance it by the midpoint rule, and give the balances the rates at the middle of the step. The
-# loop never sets c from m_3, so that c + M = constant is a real check on both sides.
-
-
-def kinetics(t, c, solid, m_2):
-    """Return G and R of each form, and -dc/dt."""
-    growth, births = np.transpose([form.rates(c, temperature(t), solid) for form in forms])
-    return growth, births, unit_mass @ (3 * growth * m_2 + births * R_MIN**3)
-
-
-def advance(t, c, dt):
-    """Take the crystals from t to t + dt, and return the new concentration."""
-    solid, m_1, m_2 = unit_mass @ moments(3), moments(1), moments(2)
-    growth, births, uptake = kinetics(t, c, solid, m_2)
-    taken = uptake * dt / 2
-    m_2 += (2 * growth * m_1 + births * R_MIN**2) * dt / 2
-    growth, births, uptake = kinetics(t + dt / 2, c - taken, solid + taken, m_2)
-    for i, balance in enumerate(balances):
-        G[i].value, R[i].value = growth[i], births[i]
-        balance.step(dt)
-    return c - uptake * dt
-
-
-times = np.linspace(0, 7200, 121)
-c = 1.05 * forms[0].solubility(temperature(0))
-record = {"c": [], "mass": [], "growth": [], "chords": []}
+V = cldfem.radius_space(comm, 5.0, 125.0, cells=80, spacing="linear", element=("DG", 2))
+edges, times = np.geomspace(1, 1000, 101), np.linspace(0, 7200, 121)
+batch = cldfem.Crystalliser(
+    V,
+    forms,
+    temperature=lambda t: 25 + 25 * max(1 - t / 7200, 0) ** 1.3,
+    concentration=1.05 * solubility(0.0110, 50),
+    edges=edges,
+)
+seeds = {name: cldfem.tabulate(batch.psd(name))[1] for name in K_G}
 with cldfem.HistoryWriter(comm, folder / "psd.pvd") as paraview:
-    for frame, t in enumerate(times):
-        if frame > 0:
-            for start in np.linspace(times[frame - 1], t, 3, endpoint=False):
-                c = advance(start, c, (t - times[frame - 1]) / 3)
-        record["c"].append(c)
-        record["mass"].append(unit_mass * moments(3))
-        record["growth"].append([form.rates(c, temperature(t), 0)[0] for form in forms])
-        record["chords"].append(sum(K.apply(b.psd) for K, b in zip(probes, balances, strict=True)))
-        paraview.write(t, {form.name: b.psd for form, b in zip(forms, balances, strict=True)})
-concentration, mass, growth, chords = map(np.array, record.values())
 
-total = concentration + mass.sum(axis=1)
-imbalance = np.abs(total - total[0]).max() / (concentration[0] - concentration[-1])
+    def write(batch):  # a controller that only watches
+        paraview.write(batch.time, {name: batch.psd(name) for name in K_G})
+
+    record = batch.run(times, write)
+    write(batch)
+concentration, chords, s = record["concentration"], record["counts"], record["supersaturation"]
+mass = sum(record["solid"].values())
 
 # ## The measurement
 #
@@ -164,10 +99,8 @@ counts = np.random.default_rng(0).poisson(expected)
 # measured concentration and temperature. It knows nothing of the seeds or of nucleation. Here the
 # rates are exact; a lab's are not, and call for `fit_growth=True`.
 
-shapes = [
-    cldfem.Shape(form.name, form.kernel, np.column_stack([times, growth[:, i]]))
-    for i, form in enumerate(forms)
-]
+growth = {name: np.column_stack([times, k_g * s[name]]) for name, k_g in K_G.items()}
+shapes = [cldfem.Shape(form.name, form.kernel, growth[form.name]) for form in forms]
 with cldfem.BackAndForthNudging(V, shapes, times, edges) as observer:
     history = observer.solve(counts)
 
@@ -178,10 +111,11 @@ with cldfem.BackAndForthNudging(V, shapes, times, edges) as observer:
 #
 #     N = share * solid / (density * mean volume of a crystal).
 
-solid = mass[0].sum() + concentration[0] - concentration[-1]
+solid = mass[0] + concentration[0] - concentration[-1]
+imbalance = np.abs(record["imbalance"]).max()
 summary = {"solute_imbalance": imbalance, "forms": {}}
 curves = []
-for form, balance in zip(forms, balances, strict=True):
+for form in forms:
     psd = history.psd(form.name)
     number = cldfem.particle_count(
         psd,
@@ -192,24 +126,23 @@ for form, balance in zip(forms, balances, strict=True):
     )
     psd.x.array[:] *= number / cldfem.moment(psd, 0)
     radius, estimate = cldfem.tabulate(psd)
-    truth = cldfem.tabulate(balance.psd)[1]
-    curves.append((form.seeds(radius), truth, estimate))
+    truth = cldfem.tabulate(batch.psd(form.name))[1]
+    curves.append((seeds[form.name], truth, estimate))
     summary["forms"][form.name] = {
         "psd_error": np.linalg.norm(estimate - truth) / np.linalg.norm(truth),
-        "number": balance.moment(0),
+        "number": record["number"][form.name][-1],
         "estimated_number": number,
-        "born": balance.born,
-        "seeded": seeded[form.name],
-        "last_supersaturation": c / form.solubility(temperature(times[-1])) - 1,
+        "born": record["born"][form.name][-1],
+        "seeded": record["number"][form.name][0],
+        "last_supersaturation": s[form.name][-1],
     }
-summary["solid"] = {"first": mass[0].sum(), "last": mass[-1].sum()}
-for item in (*balances, *probes):
-    item.destroy()
+summary["solid"] = {"first": mass[0], "last": mass[-1]}
+batch.destroy()
 
 # ## Results
 
 if comm.rank == 0:
-    print(f"The solute balance closes to {imbalance:.4%} of the mass that crystallised.")
+    print(f"The solute balance closes to {imbalance:.0e}.")
     for name, found in summary["forms"].items():
         print(
             f"{name}: PSD recovered to {found['psd_error']:.1%}; {found['estimated_number']:.3g} "
@@ -221,15 +154,15 @@ if comm.rank == 0:
     (solute, probe), (shares, psds) = figure.subplots(2, 2)
     minutes = times / 60
     solute.plot(minutes, 1e3 * concentration, "k", label="solution")
-    solute.plot(minutes, 1e3 * total, "k:", label="solution + solid")
+    solute.plot(minutes, 1e3 * (concentration + mass), "k:", label="solution + solid")
     for i, form in enumerate(forms):
-        colour, (seeds, truth, estimate) = ("#0072B2", "#D55E00")[i], curves[i]
-        saturated = 1e3 * form.solubility(temperature(times))
+        colour, (first, truth, estimate) = ("#0072B2", "#D55E00")[i], curves[i]
+        saturated = 1e3 * concentration / (1 + s[form.name])
         solute.plot(minutes, saturated, "--", color=colour, label=f"solubility of {form.name}")
-        true_share = mass[:, i] / mass.sum(axis=1)
+        true_share = record["solid"][form.name] / mass
         shares.plot(minutes, true_share, color=colour, lw=4, alpha=0.3, label=f"{form.name}, true")
         shares.plot(minutes, history.volume_share(form.name), color=colour, label="recovered")
-        psds.plot(radius, seeds, ":", color=colour, label=f"{form.name}, seeds")
+        psds.plot(radius, first, ":", color=colour, label=f"{form.name}, seeds")
         psds.plot(radius, truth, color=colour, lw=4, alpha=0.3, label="true")
         psds.plot(radius, estimate, color=colour, label="recovered")
     for frame, grey in ((0, "0.7"), (60, "0.45"), (120, "0")):

@@ -31,7 +31,7 @@ class Agglomeration:
         transfer.check_grid(grid, "agglomeration")
         self._grid, self._law = grid, law
         self._larger, self._smaller = np.tril_indices(grid.size)
-        self._outcome, self._diagonal = _outcomes(grid)
+        self._outcome, self._diagonal = outcomes(grid)
 
     @staticmethod
     def pairs(grid: SizeGrid) -> tuple[Floats, Floats]:
@@ -64,7 +64,7 @@ class Agglomeration:
 
 
 @lru_cache(maxsize=1)
-def _outcomes(grid: SizeGrid) -> tuple[sparse.csr_matrix, Floats]:
+def outcomes(grid: SizeGrid) -> tuple[sparse.csr_matrix, Floats]:
     """The rates that beta psi psi = 1 at one pair gives, and those at the pair's own two nodes."""
     larger, smaller = np.tril_indices(grid.size)
     pair, shape = np.arange(len(larger)), (grid.size + COUNTERS, len(larger))

@@ -40,7 +40,7 @@ class Breakage:
         if callable(daughters):
             self._outcome = _spread(grid, daughters)
         else:
-            self._outcome = _in_two(grid) if daughters is None else _shared(grid, daughters)
+            self._outcome = in_two(grid) if daughters is None else _shared(grid, daughters)
 
     @staticmethod
     def points(grid: SizeGrid) -> Floats:
@@ -54,11 +54,12 @@ class Breakage:
         return sparse.csr_matrix(self._outcome * self._law(t))
 
     def frequency(self, t: float, psi: Floats) -> float:
-        return float(np.max(self._law(t)))
+        return float(np.asarray(self._law(t)).max())
 
 
 @lru_cache(maxsize=1)
-def _in_two(grid: SizeGrid) -> Floats:
+def in_two(grid: SizeGrid) -> Floats:
+    """The matrix for two fragments that are uniform in volume; the last grid's is kept."""
     return _spread(grid, lambda r, parent: 6 * r * r / (parent * parent * parent))
 
 

@@ -20,6 +20,8 @@ from cldfem._types import Floats
 from cldfem.balance.grid import COUNTERS, ESCAPED
 from cldfem.balance.state import Cells
 
+IGNORED = 1e150  # the size of an unknown whose error is to have no bearing on the steps
+
 
 class Layout(Owner):
     """The maps between the two. All methods are collective, apart from ``rows``.
@@ -79,7 +81,7 @@ class Layout(Owner):
 
     def by_cell(self, whole: Floats) -> Floats:
         """For each of this rank's unknowns, return what ``whole`` has first in its cell."""
-        return np.append(whole, whole.max())[self._cell_of]
+        return np.concatenate([whole, (IGNORED,)])[self._cell_of]
 
     def rows(self, jacobian: Any, by_time: Floats | None = None) -> sparse.csr_matrix:
         """Return this rank's rows of the vector's Jacobian, from the whole state's, or zeros."""

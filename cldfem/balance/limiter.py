@@ -79,10 +79,9 @@ def continuous(grid: SizeGrid, psi: Floats, *, nonnegative: bool, mass: bool) ->
 
 def unresolved(grid: SizeGrid, psi: Floats) -> Floats:
     """Estimate how many crystals each cell misplaces, from its negative part and its jumps."""
-    cells, (x, weights) = grid.by_cell(psi), gauss(grid.degree + 1, 4)
-    error = np.maximum(-cells @ grid.basis(x).T, 0) @ weights * grid.width
-    ends = cells @ grid.basis(np.array([0.0, 1.0])).T
-    jumps = np.abs(ends[..., 1:, 0] - ends[..., :-1, 1])
+    bounds = grid.by_cell(psi) @ _bounds(grid.degree, 8)
+    error = np.maximum(-bounds, 0).mean(axis=-1) * grid.width
+    jumps = np.abs(bounds[..., 1:, 0] - bounds[..., :-1, -1])
     error[..., 1:] += jumps * grid.width[1:] / (2 * grid.degree + 4)
     return error  # type: ignore[no-any-return]
 
@@ -98,19 +97,20 @@ def _repay(held: Floats, owed: Floats) -> Floats:
     for size, shift in [(s, shift) for s in sizes for shift in (0, s // 2)] + [(count, 0)] * 8:
         if (np.abs(owed).sum(axis=-1) <= _NEGLIGIBLE * np.abs(total)).all():
             break
-        block = (np.arange(count) + shift) // size
-        change, share = _settle(held * factor, owed, block)
+        block, starts = (np.arange(count) + shift) // size, np.arange(-shift, count, size).clip(0)
+        change, share = _settle(held * factor, owed, block, starts)
         factor, owed = factor * (1 + change), owed * (1 - share)
     number = (held[0] * factor).sum(axis=-1)
     return factor * _ratio(np.maximum(total[0], 0), number)[..., None]
 
 
-def _settle(held: Floats, owed: Floats, block: np.ndarray) -> tuple[Floats, Floats]:
+def _settle(
+    held: Floats, owed: Floats, block: np.ndarray, starts: np.ndarray
+) -> tuple[Floats, Floats]:
     """Return each cell's relative change, and the share of its block's debts that this pays.
 
     With v the mean r^3 of a cell and V that of its block, the change is (a + b v) / (V + v).
     """
-    starts = np.flatnonzero(np.diff(block, prepend=-1))
 
     def total(values: Floats) -> Floats:
         return np.add.reduceat(values, starts, axis=-1)[..., block]
@@ -133,7 +133,8 @@ def _settle(held: Floats, owed: Floats, block: np.ndarray) -> tuple[Floats, Floa
 
 def _ratio(a: Floats, b: Floats, least: float = 0.0) -> Floats:
     """a / b, but 0 where b is not positive, and no larger than 1 / ``least``."""
-    return np.divide(a, np.maximum(b, least * np.abs(a)), out=np.zeros(np.shape(b)), where=b > 0)
+    divisor = np.where(b > 0, b, np.inf)
+    return a / (np.maximum(divisor, least * np.abs(a)) if least else divisor)
 
 
 def _bernstein(degree: int, x: Floats) -> Floats:

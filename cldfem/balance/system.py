@@ -13,6 +13,7 @@ from cldfem.balance import limiter
 from cldfem.balance.agglomeration import Agglomeration
 from cldfem.balance.breakage import Breakage, Daughters
 from cldfem.balance.grid import BORN, COUNTERS, ESCAPED, ESCAPED_R3, WITHDRAWN_R3, SizeGrid
+from cldfem.balance.layout import IGNORED
 from cldfem.balance.rates import Rate
 from cldfem.balance.state import Cells, Seeds
 from cldfem.balance.terms import Dispersion, Feed, Growth, Law, Nucleation, Term, Withdrawal
@@ -75,6 +76,12 @@ class Population:
         self.doubts: dict[str, str] = {}
         self.signed = False
         self._measures = np.array([self.grid.weights, self.grid.moment_weights(3)])
+        cubes, width = self.grid.edges[1:] ** 3, self.grid.width
+        self._filling = np.repeat([1 / width, 1 / (width * cubes)], self.grid.degree + 1, axis=1)
+        self._first_cube = float(cubes[0])
+        self._per_crystal = np.array(
+            [np.ones_like(cubes), self.grid.by_cell(self._measures[1]).sum(axis=1) / width]
+        )
         with collective(cells.comm):
             self.terms = self._built_in(dict(laws), residence_time, daughters)
             self.dense = bool(laws.keys() & {"agglomeration", "breakage"})
@@ -140,14 +147,13 @@ class Population:
 
     def amounts(self, psi: Floats) -> Floats:
         """Return the sizes of the zeroth and third moments."""
-        return np.abs(self._measures @ psi)
+        return np.abs(psi @ self._measures.T)
 
     def scale(self, amounts: Floats) -> Floats:
         """At each node, the density that puts all the number, or all the volume, in its cell."""
-        number, volume = np.maximum(np.maximum(amounts, _REMAINS * self.most), 1e-30)
-        volume = max(volume, number * self.grid.edges[1] ** 3)
-        scale = np.minimum(number, volume / self.grid.edges[1:] ** 3) / self.grid.width
-        return np.repeat(scale, self.grid.degree + 1)
+        number, volume = np.maximum(amounts, _REMAINS * self.most + 1e-30).tolist()
+        by_number, by_volume = self._filling
+        return np.minimum(number * by_number, max(volume, number * self._first_cube) * by_volume)
 
     def account(self, state: Floats, time: float) -> None:
         """Take over the counters that follow the PSD in ``state``, and warn of a doubtful PSD."""
@@ -184,8 +190,7 @@ class Population:
         wholes = np.maximum(self._measures @ np.abs(psi), _REMAINS * self.most)
         if not wholes.all():
             return
-        cubes = grid.by_cell(self._measures[1]).sum(axis=1) / grid.width
-        errors = limiter.unresolved(grid, psi) * [np.ones_like(cubes), cubes] / wholes[:, None]
+        errors = limiter.unresolved(grid, psi) * self._per_crystal / wholes[:, None]
         errors = errors[errors[:, skip:].sum(axis=1).argmax(), skip:]
         # Degree 0 is chosen for its sign, not for its accuracy.
         if errors.sum() > _NOTABLE_ERROR * (1 if grid.degree else 5):
@@ -262,11 +267,12 @@ class System:
 
     def amounts(self, y: Floats) -> Floats:
         """Return each population's number and volume, against which errors are measured."""
-        return np.array([p.amounts(y[s]) for p, s in zip(self.populations, self.psds, strict=True)])
+        psds = y[: self.blocks[-1].stop].reshape(len(self.blocks), -1)[:, : self.nodes]
+        return self.populations[0].amounts(psds)
 
     def scale(self, y: Floats, amounts: Floats) -> Floats:
         """Return the size of each unknown; the counters have no bearing on the steps."""
-        scale = np.full(self.size, 1e150)
+        scale = np.full(self.size, IGNORED)
         for population, psd, amount in zip(self.populations, self.psds, amounts, strict=True):
             scale[psd] = population.scale(amount)
         return scale

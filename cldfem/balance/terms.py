@@ -39,7 +39,7 @@ class Term(Protocol):
 
 def times(matrix: Any, psi: Floats) -> Floats:
     """Apply a matrix to a PSD, or to each row of a block."""
-    return (matrix @ psi.T).T  # type: ignore[no-any-return]
+    return matrix @ psi if psi.ndim == 1 else (matrix @ psi.T).T  # type: ignore[no-any-return]
 
 
 class Growth:
@@ -53,7 +53,8 @@ class Growth:
 
     def __init__(self, grid: SizeGrid, law: Law) -> None:
         self._grid, self._law = grid, law
-        self._courant = (grid.degree + 1) * (grid.degree + 2) / grid.width
+        courant = (grid.degree + 1) * (grid.degree + 2) / grid.width
+        self._courant, self._narrowest = np.repeat(courant, grid.degree + 2), float(courant.max())
         self._basis = grid.basis(self.points(grid))
         self._matrices: dict[tuple[bool, bool], sparse.csr_matrix] = {}
 
@@ -86,10 +87,10 @@ class Growth:
 
     def frequency(self, t: float, psi: Floats) -> float:
         """The spectral radius of upwind DG of degree p is at most (p + 1) (p + 2) |G| / h."""
-        speed = np.abs(self._law(t))
-        if speed.shape[-1:] in ((), (1,)):
-            return float(speed.max() * self._courant.max())
-        return float((self._grid.by_cell(speed) * self._courant[:, None]).max())
+        G = self._law(t)
+        if isinstance(G, float):
+            return abs(G) * self._narrowest
+        return float((np.abs(G) * (self._narrowest if G.shape[-1] == 1 else self._courant)).max())
 
     def _matrix(self, upwards: bool, uniform: bool) -> sparse.csr_matrix:
         """The map from G psi of one sign, at the nodes if ``uniform`` and else at the points."""

@@ -9,8 +9,9 @@ def sample_path(name: str) -> Path:
     """Return the path of a bundled sample.
 
     Args:
-        name: ``"slurry.csv"``, simulated CLDs of spheroids with eta = 2, or ``"batch.toml"``,
-            a case of two shapes for ``cldfem simulate`` and ``cldfem observe``.
+        name: ``"slurry.csv"``, simulated CLDs of spheroids with eta = 2; ``"batch.toml"``,
+            a case of two shapes for ``cldfem simulate`` and ``cldfem observe``; or
+            ``"nitrate.toml"``, a crystalliser with published kinetics.
     """
     folder = Path(__file__).parent
     names = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".toml"))

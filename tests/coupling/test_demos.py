@@ -22,7 +22,7 @@ def run_demo(name, folder, ranks):
 
 def test_cooling_batch(tmp_path):
     one, two = (run_demo("cooling_batch", tmp_path / str(n), n) for n in (1, 2))
-    assert one["solute_imbalance"] < 1e-3
+    assert one["solute_imbalance"] < 1e-10
     assert one["solid"]["last"] > 10 * one["solid"]["first"]
     for name, form in one["forms"].items():
         assert form["born"] > 0.05 * form["seeded"]
@@ -54,3 +54,12 @@ def test_spatial_crystalliser(tmp_path):
     assert supersaturation[0, 0] < 0 < supersaturation[:, -1].min()
     assert (np.diff(dv50, axis=0) > 0).all() and (np.diff(dv50[:, 2:], axis=1) > 0).all()
     np.testing.assert_allclose(two["maps"]["dv50"], dv50, rtol=1e-6)
+
+
+def test_nucleation_control(tmp_path):
+    ramp, controlled = run_demo("nucleation_control", tmp_path, 1).values()
+    assert max(ramp["imbalance"], controlled["imbalance"]) < 1e-10
+    assert controlled["dv50"] > 1.5 * ramp["dv50"]
+    assert controlled["yield"] > 0.95 * ramp["yield"]
+    assert controlled["chords"] == pytest.approx(34_000, rel=0.15)
+    assert controlled["dissolved"] > 3 * controlled["number"]

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 from scipy.integrate import solve_ivp
 
-from cldfem import CldfemWarning, InputError, read_results
+from cldfem import CldfemWarning, InputError, read_results, sample_path
 from cldfem.io import spool
 from cldfem.runs import simulate_frames
 from cldfem.runs.simulate import simulate
@@ -154,3 +154,13 @@ def test_a_refusal_names_the_key_and_the_time(comm, shared_tmp, old, new, messag
         case = tomllib.loads(CASE.replace(old, new))
         simulate(case, comm=comm, checkpoint=shared_tmp / "out", progress=False)
     assert not (shared_tmp / "out").exists()
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("error::cldfem.CldfemWarning")
+def test_the_bundled_nitrate_is_the_published_case():
+    """The seeds' table of straight pieces holds 0.25% less than their parabola."""
+    result = simulate(sample_path("nitrate.toml"), progress=False)
+    assert result["true_summary"]["number"][-1] == pytest.approx(1847.216, rel=3e-3)
+    assert result["true_summary"]["solid"][-1] == pytest.approx(2.11e-12 * 4.980092e8, rel=1e-3)
+    assert result["true_solution"]["concentration"][-1] == pytest.approx(0.1156449, rel=1e-5)
