@@ -36,6 +36,7 @@ def _row(number):
 def run() -> list[Table]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cldfem.CldfemWarning)  # the last column has them
+        _row(5)  # the first solve also compiles and imports
         rows = [_row(number) for number in _BATCHES]
     figures = np.array([row[2:-1] for row in rows])
     for name, function in (("median", np.median), ("mean", np.mean), ("largest", np.max)):

@@ -53,7 +53,8 @@ class Residuals:
         mean = np.maximum(fitted, (fitted + measured) / 2)
         variance = 1 / weights_of(noise, mean, 3e-3 * total / error.size)[0]
         scaled = error / np.sqrt(variance)
-        axes = [axis for axis in (0, 1) if scaled.shape[axis] > 1]
+        # Between a few frames far apart, a misfit would pass for scatter.
+        axes = (0, 1) if len(scaled) >= 8 else (1,)
         scatter = max(np.mean(np.diff(scaled, axis=axis) ** 2) / 2 for axis in axes)
         excess, poor = 0.0, False
         for periods, width, limit in _SCALES:

@@ -97,7 +97,10 @@ def given_rate(shape: "Shape", times: Floats, radius: Floats) -> Floats:
     """Return the user's G(t, r), one row a time."""
     rates = np.empty((len(times), len(radius)))
     for row, time in zip(rates, times.tolist(), strict=True):
-        row[:] = shape.growth(time, radius.copy())
+        found = np.asarray(shape.growth(time, radius.copy()), dtype=float)
+        if found.shape not in ((), (1,), radius.shape):
+            raise InputError(f"shape {shape.name!r}: G(t, r) must give one rate for each radius")
+        row[:] = found
         if not np.isfinite(row).all():
             raise InputError(f"shape {shape.name!r}: the growth is not finite at time {time:g}")
     return rates

@@ -156,7 +156,7 @@ class LeastSquares:
         if not normal.right.max() > 0:
             raise InputError(
                 "no crystal in the radius range gives chords in the channels that hold the counts; "
-                "check the radius range and its unit"
+                "check the radius range and its unit, and any background or residence time"
             )
         rows, diagonal = self.meshes.roughness, normal.matrix.diagonal()
         delta = np.full(len(diagonal), diagonal.sum() / np.sum(rows.data**2))

@@ -115,6 +115,7 @@ class ForwardObserver(Owner):
         self.time: float | None = None
         self.expected_error = math.inf
         self._given: list[Growth] = []
+        self._times: Floats = np.empty(0)  # of the last call
         self._frames = Pools.of(np.empty((0, len(self.used))), np.empty(0))
         self._estimate: Estimate | None = None
         self._latest: Course | None = None
@@ -141,6 +142,8 @@ class ForwardObserver(Owner):
         check_alive(self)
         model, times = self._model, np.array(times, dtype=float)
         with collective(model.comm):
+            if times.ndim != 1 or not len(times):
+                raise InputError("the frames' times must be a list of one or more numbers")
             counts = check_counts(counts, (len(times), len(self.used)))
             given = self._record(times)
         self._given, self._times, self.time, self._latest = given, times, float(times[-1]), None

@@ -27,7 +27,6 @@ from cldfem.observer.frames import Pools, assemble, merge_channels
 from cldfem.observer.state import Meshes, graded
 from cldfem.parallel import collective, gather_rows
 from cldfem.probe.operator import check_edges
-from cldfem.probe.trust import calibrated_window
 from cldfem.psd import spaces
 
 _MOST_SHAPES = 8
@@ -67,7 +66,9 @@ class Shape:
             raise InputError(f"shape {name!r}: gamma must be a number or 'fit', not {gamma!r}")
         self.name, self.kernel, self.gamma = name, kernel, gamma
         self.growth: Any = growth
-        if _takes_the_radius(growth):
+        if callable(growth) and not _takes(growth, 1):
+            if not _takes(growth, 2):
+                raise InputError(f"shape {name!r}: a growth function takes t, or t and r")
             if gamma != 0:
                 raise InputError(f"shape {name!r}: a rate G(t, r) takes no gamma")
         elif growth is not None:
@@ -80,14 +81,14 @@ class Shape:
         return f"Shape({self.name!r}, {self.kernel!r})"
 
 
-def _takes_the_radius(growth: object) -> bool:
+def _takes(function: Callable[..., Any], arguments: int) -> bool:
     try:
-        inspect.signature(growth).bind(0.0)  # type: ignore[arg-type]
+        inspect.signature(function).bind(*range(arguments))
     except TypeError:
-        return callable(growth)
+        return False
     except ValueError:  # a function written in C
         pass
-    return False
+    return True
 
 
 def check_shapes(shapes: Sequence[Shape], r_max: float) -> None:
@@ -153,9 +154,7 @@ class Model:
         with collective(self.comm):
             self.edges = check_edges(edges)
             self._check()
-            self._window, self.blind_below = window_setting(self.edges, chords, blind_below)
-            if isinstance(chords, str):
-                self._window = calibrated_window(optics, self.edges, self._window)
+            self._window, self.blind_below = window_setting(self.edges, chords, blind_below, optics)
             self.background = check_background(background, len(self.edges) - 1, noise)
             if percent and self.background.any():
                 raise InputError(

@@ -7,8 +7,6 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import stdtrit
 
-from cldfem._types import Floats
-from cldfem.errors import InputError
 from cldfem.kernels import Kernel, Optics
 from cldfem.kernels.optics import Calibration, fingerprint
 
@@ -87,21 +85,6 @@ def half_width(calibration: Calibration, name: str) -> float:
         return max(float(np.abs(np.log(moved))[:, columns].max()), _UNCHECKED)
     spread = np.sqrt(np.mean(np.square(errors), axis=0))
     return float(stdtrit(len(errors), 0.975) * spread[columns].max())
-
-
-def calibrated_window(optics: Optics | None, edges: Floats, window: slice) -> slice:
-    """Narrow a range of channels to the chords that the optics were fitted to."""
-    if optics is None or optics.calibration is None or optics.calibration.chords is None:
-        return window
-    low, high = optics.calibration.chords
-    start = max(window.start, int(np.searchsorted(edges, low * (1 - 1e-4))))
-    stop = min(window.stop, int(np.searchsorted(edges, high * (1 + 1e-4), side="right")) - 1)
-    if stop - start < 6:
-        raise InputError(
-            f"the probe was calibrated on chords from {low:g} to {high:g}, which hold too few of "
-            f"the channels from {edges[0]:g} to {edges[-1]:g}"
-        )
-    return slice(start, stop)
 
 
 def calibrated_chords(optics: Optics | None) -> Interval | None:

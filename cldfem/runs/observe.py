@@ -11,8 +11,7 @@ import numpy as np
 from cldfem._types import Floats
 from cldfem.errors import CldfemError, InputError
 from cldfem.io import Measurement
-from cldfem.io.case import Case, read_case
-from cldfem.io.text import StrPath
+from cldfem.io.case import Case, Source, read_case
 from cldfem.io.vtk import write_history
 from cldfem.kernels import Optics
 from cldfem.kernels.habit import label
@@ -35,7 +34,7 @@ _BACKLOG = 32  # frames that the forward observer takes in one fit, when it is b
 
 def observe(
     data: Measurement | Follow,
-    case: StrPath | Case | Sequence[Shape],
+    case: Source | Case | Sequence[Shape],
     *,
     radius: tuple[float, float] | None = None,
     residence_time: float | None = None,
@@ -57,7 +56,7 @@ def observe(
 
     Args:
         data: The frames, the same on every rank, or a file to follow.
-        case: A case file, in um and s, or a list of ``Shape`` in the units of the data.
+        case: A case file or a mapping of its keys, in um and s; or a list of ``Shape``.
         radius: r_min and r_max. A list of shapes needs it.
         residence_time: That of a continuous tank.
         optics: The probe's, as ``read_probe`` gives them. These three override the case file's.
@@ -126,7 +125,7 @@ def observe(
     return _solve(run, V, shapes, whole, model(whole) | solver, input_record(data) | record)
 
 
-def _read(case: StrPath | Case | Sequence[Shape], run: Run) -> tuple[list[Shape], Case]:
+def _read(case: Source | Case | Sequence[Shape], run: Run) -> tuple[list[Shape], Case]:
     """Return the shapes, and what else a case file says."""
     if isinstance(case, Shape | list | tuple):
         shapes = [case] if isinstance(case, Shape) else list(case)

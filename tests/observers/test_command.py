@@ -178,14 +178,14 @@ def test_following_keeps_the_tables_current_and_ends_as_a_whole_run(tmp_path):
         cldfem.observe(cldfem.read_cld(path), run.shapes(), **settings),
         path.read_text().splitlines(True),
     )
-    path.write_text("".join(lines[:-8]))
+    path.write_text("".join(lines[:-800]))
     follow = cldfem.Follow(path, idle=20)
 
     def update(result):
         result.write(tmp_path / "live", plot=not seen)
         seen.append(cldfem.read_results(tmp_path / "live")["summary"]["dv50_um"])
         with path.open("a") as stream:
-            stream.writelines(lines[-8:][4 * len(seen) - 4 : 4 * len(seen)])
+            stream.writelines(lines[-800:][400 * len(seen) - 400 : 400 * len(seen)])
         if len(seen) == 3:
             follow.end()
 

@@ -191,6 +191,7 @@ def test_the_first_guess_moves_the_start_and_not_the_limit(comm, small):
         ({"shapes": [Shape("a", SPHERE, 1.0, gamma=-0.1)]}, "'a': 1 . gamma r must be positive"),
         ({"shapes": [Shape("a", SPHERE, lambda t, r: np.nan * r)]}, "'a'.*not finite"),
         ({"shapes": [Shape("a", SPHERE)], "method": "plain"}, "cannot fit"),
+        ({"shapes": [Shape("a", SPHERE, lambda t, r: [1, 2])]}, "for each radius"),
         ({"residence_time": 0}, "residence time"),
         ({"background": [1.0]}, "background"),
         ({"background": np.ones(29), "percent": True}, "no background"),
