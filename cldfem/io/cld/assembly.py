@@ -135,12 +135,11 @@ def _weighting(
     """Return the weighting to take out. The user's word stands above the file's."""
     stated, file = options.get("weighting"), Path(options["path"]).stem
     for place, text, header, _ in frames.captions:
-        if (header or not stated) and not is_per_channel(text, header=header):
+        sure = header and len(text) > 2  # Q1 may be a sample, and a title about anything.
+        if (sure or not stated) and not is_per_channel(text, header=header):
             raise InputError(
-                f"{place}: {quoted(text)} is cumulative or a density; "
-                "export the counts in each channel instead"
-                + (not header)
-                * ", or say with --weighting that these are counts"
+                f"{place}: {quoted(text)} is cumulative or a density; export the counts in each "
+                "channel instead" + ("" if sure else ", or say with --weighting that these are")
             )
     try:
         found = find_weighting(frames.captions)

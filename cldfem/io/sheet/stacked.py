@@ -57,8 +57,8 @@ class _Entries:
         rows = np.flatnonzero(placed)
         if not rows.size:
             return
-        lines, values = block.lines[rows], values[rows]
-        frames = self._frame_numbers(texts[rows], lines)
+        lines, values = block.lines[rows], values.take(rows, axis=0)
+        frames = self._frame_numbers(texts.take(rows, axis=0), lines)
         ends = values[:, [0, -2]].copy(order="C").view(complex)[:, 0]
         channels, long = self._channel_numbers(ends, lines), self._layout.overlong(block)[rows]
         counts = np.append(values[:, -1], self._highest)  # the measure of what is round-off

@@ -158,7 +158,7 @@ class Table:
         A spreadsheet pads all lines alike, so a number that was typed beside a table is not found.
         """
         separator = self.dialect.separator
-        counts = np.array(list(map(str.count, self.raw, repeat(separator))))
+        counts = np.fromiter(map(str.count, self.raw, repeat(separator)), int, len(self.raw))
         found = counts > max(width - 1, min(header.count(separator), np.median(counts)))
         for k in np.flatnonzero(found).tolist():
             spare = self.raw[k].rstrip(separator).count(separator) >= width

@@ -17,7 +17,7 @@ from cldfem.io.sheet.layout import Layout
 from cldfem.io.sheet.lines import Sheet
 from cldfem.io.sheet.numerals import is_numeral
 from cldfem.io.sheet.stamps import day_numbers, is_time
-from cldfem.io.sheet.weighting import Caption, weighting_in
+from cldfem.io.sheet.weighting import ISO, Caption, weighting_in
 
 _REMARKS = re.compile("comment|note|remark|unit|weight", re.IGNORECASE)
 
@@ -260,7 +260,6 @@ def _shared(cells: list[str], place: str, header: bool) -> list[Caption]:
     """Return the words that all frames' labels have, since they may say what the values are."""
     some = [cell.split() for cell in cells[:50]]
     text = " ".join(word for word in some[0] if all(word in words for words in some))
-    same = some == [some[0]] * len(some) and (
-        header or not labels.has_digit(text) or len(text) == 2
-    )
+    header = header or not labels.has_digit(text) or bool(ISO.match(text))
+    same = header and some == [some[0]] * len(some)
     return [Caption(place, text, same or labels.role(text) == "counts")]
