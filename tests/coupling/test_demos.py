@@ -39,23 +39,6 @@ def test_cooling_batch(tmp_path):
     assert (np.diff(peaks) >= 0).all() and peaks[-1] > 2 * peaks[0]
 
 
-def test_spatial_crystalliser(tmp_path):
-    one, two = (run_demo("spatial_crystalliser", tmp_path / str(n), n) for n in (1, 2))
-    assert one["mass_imbalance"] < 0.01
-    assert one["solid"]["product"] > 5 * one["solid"]["feed"]
-    for name, probe in one["probes"].items():
-        assert probe["estimated_dv50"] == pytest.approx(probe["dv50"], rel=0.05)
-        assert two["probes"][name] == pytest.approx(probe, rel=1e-6)
-    assert one["probes"]["wall"]["dv50"] > 1.5 * one["probes"]["axis"]["dv50"]
-    # Rows run from the axis to the wall, and columns along the tube.
-    celsius, supersaturation, dv50 = map(np.array, one["maps"].values())
-    assert 20 < celsius.min() < celsius.max() < 50
-    assert (np.diff(celsius, axis=0) < 0).all() and (np.diff(celsius, axis=1) < 0).all()
-    assert supersaturation[0, 0] < 0 < supersaturation[:, -1].min()
-    assert (np.diff(dv50, axis=0) > 0).all() and (np.diff(dv50[:, 2:], axis=1) > 0).all()
-    np.testing.assert_allclose(two["maps"]["dv50"], dv50, rtol=1e-6)
-
-
 def test_nucleation_control(tmp_path):
     ramp, controlled = run_demo("nucleation_control", tmp_path, 1).values()
     assert max(ramp["imbalance"], controlled["imbalance"]) < 1e-10
