@@ -14,4 +14,5 @@ dependencies:
   - scipy
   - matplotlib-base
   - openpyxl
+  - trimesh
   - pip
