@@ -41,6 +41,9 @@ _EXPORTS = {
     "balance.terms": ["Term"],
     "balance.grid": ["SizeGrid"],
     "runs.simulate": ["simulate"],
+    "balance.field.population": ["PopulationField"],
+    "observer.pde.nudging": ["BalanceNudging"],
+    "runs.field": ["load_field", "save_field"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -48,6 +51,7 @@ __all__ = sorted(_HOME)
 if TYPE_CHECKING:
     from cldfem.balance.crystalliser import Crystalliser as Crystalliser
     from cldfem.balance.crystals import Crystals as Crystals
+    from cldfem.balance.field.population import PopulationField as PopulationField
     from cldfem.balance.grid import SizeGrid as SizeGrid
     from cldfem.balance.population import PopulationBalance as PopulationBalance
     from cldfem.balance.terms import Term as Term
@@ -73,6 +77,7 @@ if TYPE_CHECKING:
     from cldfem.kernels import Spheroid as Spheroid
     from cldfem.observer.nudging import BackAndForthNudging as BackAndForthNudging
     from cldfem.observer.online import ForwardObserver as ForwardObserver
+    from cldfem.observer.pde.nudging import BalanceNudging as BalanceNudging
     from cldfem.observer.shapes import Shape as Shape
     from cldfem.parallel import RankGroups as RankGroups
     from cldfem.probe.operator import ChordOperator as ChordOperator
@@ -82,6 +87,8 @@ if TYPE_CHECKING:
     from cldfem.psd.statistics import particle_count as particle_count
     from cldfem.psd.statistics import sizes as sizes
     from cldfem.runs.calibrate import calibrate as calibrate
+    from cldfem.runs.field import load_field as load_field
+    from cldfem.runs.field import save_field as save_field
     from cldfem.runs.follow import Follow as Follow
     from cldfem.runs.forward import forward as forward
     from cldfem.runs.invert import invert as invert
