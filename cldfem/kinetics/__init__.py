@@ -1,0 +1,1 @@
+"""The parameters of a model, from what was measured in its runs."""
