@@ -13,7 +13,7 @@ from cldfem import __version__
 from cldfem.cli import options
 from cldfem.errors import InputError
 
-COMMANDS = ("invert", "scan", "forward", "observe", "simulate", "calibrate")
+COMMANDS = ("invert", "scan", "forward", "observe", "simulate", "calibrate", "fit")
 
 _DESCRIPTION = "Particle size distributions from chord length distributions. Units: um and s."
 _EPILOG = (
