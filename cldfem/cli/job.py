@@ -3,12 +3,11 @@
 import argparse
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from cldfem.runs.terminal import Terminal, format_table
-from cldfem.runs.versions import versions
+from cldfem.runs.terminal import Terminal
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -74,19 +73,6 @@ class Job(Terminal):
         return refresh
 
     def _save(self, result: "Result", args: argparse.Namespace, **files: bool) -> None:
-        result.run["settings"] = _settings(args)
+        result.run["settings"] = {name: v for name, v in vars(args).items() if name != "command"}
         if shelf := result.write(args.out, **files):
             self.say(f"Earlier files that may be worth keeping were moved to {shelf}.")
-
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Print an aligned table."""
-        self.say(format_table(header, rows))
-
-    def record(self, args: argparse.Namespace, **more: Any) -> dict[str, Any]:
-        """The contents of run.json: versions, ranks and settings, then ``more``."""
-        record = {"command": args.command, "versions": versions(), "ranks": self.comm.size}
-        return record | {"settings": _settings(args), "petsc_options": self.petsc_options} | more
-
-
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(args).items() if name != "command"}

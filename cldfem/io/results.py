@@ -89,10 +89,3 @@ def _whole_rows(path: Path, record: dict[str, Any]) -> bytes | None:
     with path.open("rb") as stream:
         rows = stream.read(mark["bytes"])
     return rows if zlib.crc32(rows) == mark["crc32"] else None
-
-
-def __getattr__(name: str) -> Any:
-    """Serve the commands that still import the writers from here."""
-    from cldfem.io import publishing
-
-    return getattr(publishing, name)

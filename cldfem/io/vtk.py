@@ -3,15 +3,16 @@
 import base64
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from xml.etree.ElementTree import Element, ElementTree, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cldfem.errors import InputError
 
+Values = ArrayLike | Iterator[ArrayLike]
 _SERIES_HEAD = b"""<?xml version="1.0" encoding="utf-8"?>
 <!-- cldfem format version 1 -->
 <VTKFile type="Collection" version="0.1">
@@ -21,7 +22,7 @@ _SERIES_TAIL = b"</Collection>\n</VTKFile>\n"
 
 
 def write_history(
-    path: str | Path, times: ArrayLike, radius: ArrayLike, fields: Mapping[str, ArrayLike]
+    path: str | Path, times: ArrayLike, radius: ArrayLike, fields: Mapping[str, Values]
 ) -> None:
     """Write PSDs through time as one rectilinear grid, with the radius on x and the time on y.
 
@@ -29,7 +30,8 @@ def write_history(
         path: A file name that ends in ``.vtr``.
         times: The time of each frame. Unless they increase, y is the frame's number instead.
         radius: The nodes, ascending; one that is repeated carries a jump.
-        fields: For each name, values of shape (frames, nodes); NaN where there are none.
+        fields: For each name, values of shape (frames, nodes); NaN where there are none. An
+            iterator gives them a few frames at a time, so that they need not fit in memory.
     """
     if Path(path).suffix != ".vtr":
         raise InputError(f"{path}: ParaView knows this format by the ending .vtr")
@@ -45,17 +47,32 @@ def write_history(
         header_type="UInt64",
     )
     grid = SubElement(root, "RectilinearGrid", WholeExtent=extent)
-    _add_array(SubElement(grid, "FieldData"), "cldfem_format_version", [1])
+    arrays: list[tuple[str, int, Iterable[ArrayLike]]] = []
+
+    def add(parent: Element, name: str, size: int, chunks: Iterable[ArrayLike]) -> str:
+        name = "".join(c if c.isprintable() else " " for c in name)  # XML forbids the others
+        words = {"type": "Float64", "Name": name, "NumberOfTuples": str(size), "format": "binary"}
+        SubElement(parent, "DataArray", words).text = "\0"  # where the values will stand
+        arrays.append((name, size, chunks))
+        return name
+
+    add(SubElement(grid, "FieldData"), "cldfem_format_version", 1, [1])
     piece = SubElement(grid, "Piece", Extent=extent)
     points = SubElement(piece, "PointData")
     for name, values in fields.items():
-        if np.shape(values) != (len(y), len(x)):
+        if not isinstance(values, Iterator) and np.shape(values) != (len(y), len(x)):
             raise InputError(f"{name!r} has shape {np.shape(values)}, not {(len(y), len(x))}")
-        points.attrib.setdefault("Scalars", _add_array(points, name, values))
+        chunks = values if isinstance(values, Iterator) else [values]
+        points.attrib.setdefault("Scalars", add(points, name, len(x) * len(y), chunks))
     axes = SubElement(piece, "Coordinates")
-    for name, values in (("radius", x), ("time", y), ("z", [0])):
-        _add_array(axes, name, values)
-    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    for name, nodes in (("radius", x), ("time", y), ("z", np.zeros(1))):
+        add(axes, name, len(nodes), [nodes])
+    *texts, end = tostring(root, encoding="utf-8", xml_declaration=True).split(b"\0")
+    with open(path, "wb") as stream:
+        for text, array in zip(texts, arrays, strict=True):
+            stream.write(text)
+            stream.writelines(_encoded(*array))
+        stream.write(end)
 
 
 class TimeSeries:
@@ -93,17 +110,15 @@ class TimeSeries:
         self._count += 1
 
 
-def _add_array(parent: Element, name: str, values: ArrayLike) -> str:
-    """Append a base64 array, and return its name without the characters that XML forbids."""
-    name = "".join(c if c.isprintable() else " " for c in name)
-    data = np.asarray(values, dtype="<f8")
-    array = SubElement(
-        parent,
-        "DataArray",
-        type="Float64",
-        Name=name,
-        NumberOfTuples=str(data.size),
-        format="binary",
-    )
-    array.text = base64.b64encode(data.nbytes.to_bytes(8, "little") + data.tobytes()).decode()
-    return name
+def _encoded(name: str, size: int, chunks: Iterable[ArrayLike]) -> Iterator[bytes]:
+    """Yield an array's length in bytes and its values as one run of base64, piece by piece."""
+    rest, count = (8 * size).to_bytes(8, "little"), 0
+    for chunk in chunks:
+        values = np.asarray(chunk, dtype="<f8")
+        rest, count = rest + values.tobytes(), count + values.size
+        whole = len(rest) - len(rest) % 3
+        yield base64.b64encode(rest[:whole])
+        rest = rest[whole:]
+    if count != size:
+        raise InputError(f"{name!r} has {count} values, not {size}")
+    yield base64.b64encode(rest)

@@ -1,7 +1,7 @@
 """Gather the batches of ``invert`` into its tables, its picture and its summary."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -186,11 +186,14 @@ class Series:
 
     def _write_history(self, pieces: int, path: Path) -> None:
         radius = self.inverter.radius
-        rows = np.frombuffer(b"".join(self._history.pieces(0, pieces)))
-        times, number, volume = np.hsplit(rows.reshape(-1, 1 + 2 * len(radius)), [1, -len(radius)])
-        write_history(
-            path, times[:, 0], radius, {"number_density": number, "volume_density": volume}
-        )
+
+        def columns(start: int, stop: int | None) -> Iterator[np.ndarray]:
+            for piece in self._history.pieces(0, pieces):
+                yield np.frombuffer(piece).reshape(-1, 1 + 2 * len(radius))[:, start:stop]
+
+        times = np.concatenate([time.flatten() for time in columns(0, 1)])
+        number, volume = columns(1, -len(radius)), columns(-len(radius), None)
+        write_history(path, times, radius, {"number_density": number, "volume_density": volume})
 
 
 def _every(stride: int, batch: Batch) -> Batch | None:

@@ -205,8 +205,11 @@ class _Record:
 
     def write_history(self, path: Path) -> None:
         """Write the true PSDs for ParaView."""
-        density = self._of_crystals * np.concatenate([chunk["density"] for chunk in self._frames])
-        fields = {name: density[:, i] for i, name in enumerate(self._names)}
+
+        def density(i: int) -> Iterator[Floats]:
+            return ((self._of_crystals * chunk["density"])[:, i] for chunk in self._frames)
+
+        fields = {name: density(i) for i, name in enumerate(self._names)}
         write_history(path, self._scenario.times, self._frames.radius, fields)
 
 

@@ -1,5 +1,8 @@
 """``cldfem.invert`` and ``cldfem.forward`` on any ranks."""
 
+import base64
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -34,7 +37,10 @@ def test_every_rank_has_the_tables_of_one_rank_and_of_the_folder(data, comm, sha
     assert series["summary"]["status"][2] == "bad_frame" and "bad_frame (frame 2)" in str(series)
     assert np.nanmax(np.abs(series["summary"]["dv50_um"] / BY_VOLUME.median() - 1)) < 0.02
     assert series["classes"]["volume_fraction"].reshape(5, 100).sum(1) == pytest.approx(1)
-    assert "psd.vtr" in stored.run["files"]
+    arrays = {a.get("Name"): a.text for a in ElementTree.parse(shared_tmp / "psd.vtr").iter()}
+    for name in ("number_density", "volume_density"):
+        grid = np.frombuffer(base64.b64decode(arrays[name])[8:]).reshape(6, -1)
+        np.testing.assert_allclose(np.delete(grid, 2, 0).ravel(), series["psd"][name], rtol=1e-11)
     comm.Barrier()
 
 
