@@ -14,7 +14,6 @@ warnings.simplefilter("ignore")
 comm, search, searches = MPI.COMM_WORLD, Search.run, []
 
 def timed(*arguments, **options):
-    comm.Barrier()
     start = time.perf_counter()
     found = search(*arguments, **options)
     searches[-1] = time.perf_counter() - start  # the outermost call ends last
@@ -26,8 +25,9 @@ for number in (0, 1):
     counts = run.poisson(0)
     for _ in range(3):
         searches.append(0.0)
+        comm.Barrier()
         start = time.perf_counter()
-        run.solve(comm, counts)
+        run.solve(MPI.COMM_SELF if sys.argv[2] == "apart" else comm, counts)
         solves.append(time.perf_counter() - start)
 if comm.rank == 0:
     print(*(min(times[:3]) + min(times[3:]) for times in (searches, solves)))
@@ -36,9 +36,15 @@ if comm.rank == 0:
 
 def run() -> list[Table]:
     rows = []
-    for frames, ranks in ((120, 1), (120, 2), (1200, 1)):
-        output = launch([sys.executable, "-c", _SOLVE, frames], ranks)[2]
-        rows.append([frames, ranks, *map(float, output.split()[-2:])])
+    # Two ranks that each solve alone show what the second core is worth.
+    for frames, ranks, how in (
+        (120, 1, ""),
+        (120, 2, "together"),
+        (120, 2, "apart"),
+        (1200, 1, ""),
+    ):
+        output = launch([sys.executable, "-c", _SOLVE, frames, how], ranks)[2]
+        rows.append([frames, f"{ranks} {how}", *map(float, output.split()[-2:])])
     return [
         Table(
             "Two batches of two shapes with no rate given: seconds for both, best of three",

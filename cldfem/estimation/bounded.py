@@ -136,7 +136,7 @@ def nearest_nonnegative(
 
     with event("CLDBounded"), Scope() as scope:
         system = scope.own(DenseSystem(comm, len(centre)))
-        system.fill(scale[:, None] * hessian * scale)
+        system.fill(np.outer(scale, scale) * hessian)
         bounded = scope.own(BoundedQuadratic(system.matrix, prefix, system.direct_options(), user))
         system.write(bounded.right, scale * (hessian @ centre))
         system.write(bounded.solution, np.maximum(centre, 0) / scale)

@@ -89,8 +89,8 @@ class Growth:
 
     def turns(self) -> tuple[Floats, Floats]:
         """Return the times at which dissolution ends, and those at which it begins."""
-        change = np.diff((np.diff(self.distance) < 0).astype(int))
-        return self.clock[1:-1][change < 0], self.clock[1:-1][change > 0]
+        falls, inner = self.distance[1:] < self.distance[:-1], self.clock[1:-1]
+        return inner[falls[:-1] & ~falls[1:]], inner[falls[1:] & ~falls[:-1]]
 
 
 def given_rate(shape: "Shape", times: Floats, radius: Floats) -> Floats:
@@ -173,15 +173,15 @@ class Characteristics:
         radius, exponent = self._follow(times)
         if self._residence is not None:
             exponent = exponent - np.maximum((times[:, None] - self._born) / self._residence, -3)
-        lower = radius[:, :-1]
+        lower, width = radius[:, :-1], radius[:, 1:] - radius[:, :-1]
         if len(self._turns):
-            lower = lower + self._dissolved[np.searchsorted(self._turns, times)] * np.diff(radius)
-        lower = np.clip(lower, *self._bounds)
-        begun = times[:, None] >= self._born[1:]
-        upper = np.where(
-            begun & (np.diff(radius) > 0), np.clip(radius[:, 1:], *self._bounds), lower
+            lower = lower + self._dissolved[self._turns.searchsorted(times)] * width
+        lower, upper = (
+            np.minimum(np.maximum(x, self._bounds[0]), self._bounds[1])
+            for x in (lower, radius[:, 1:])
         )
-        return Moved(radius, np.broadcast_to(np.exp(exponent), radius.shape), lower, upper)
+        upper = np.where((times[:, None] >= self._born[1:]) & (width > 0), upper, lower)
+        return Moved(radius, np.full(radius.shape, np.exp(exponent)), lower, upper)
 
     @cached_property
     def _dissolved(self) -> Floats:

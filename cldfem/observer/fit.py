@@ -97,7 +97,7 @@ class LeastSquares:
         self.target, self._mean = pools.net(background), np.abs(pools.counts).mean()
         self.background = pools.counts - self.target
         # In a long state a short run of pools sees few nodes.
-        mine, step = share(len(pools), comm), 48 if meshes.size <= 500 else 8
+        mine, step = share(len(pools), comm), 48 if meshes.size <= 400 else 8
         runs = [slice(k, min(k + step, mine.stop)) for k in range(mine.start, mine.stop, step)]
         self.runs = [(run, pools.part(run)) for run in runs]
         self.reweight(self.target, 0.02 * self._mean)

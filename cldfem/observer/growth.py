@@ -175,12 +175,18 @@ class Parameters:
 
     def prior(self, deltas: Floats | None = None) -> Penalty:
         """Return the prior, with one delta on the roughness of each spline."""
-        rows, delta = sparse.lil_matrix((self.size, self.size)), np.zeros(self.size)
+        delta = np.zeros(self.size)
         for index, part in enumerate(self.splines.values()):
-            nodes = np.arange(self.coefficients) / (self.coefficients - 2)
-            rows[part, part] = roughness([nodes], _MEMORY)
             delta[part] = _usual_delta() if deltas is None else deltas[index]
-        return Penalty(rows.tocsr(), delta, self._hold)
+        return Penalty(self._rows, delta, self._hold)
+
+    @cached_property
+    def _rows(self) -> sparse.csr_matrix:
+        rows = np.zeros((self.size, self.size))
+        for part in self.splines.values():
+            nodes = np.arange(self.coefficients) / (self.coefficients - 2)
+            rows[part, part] = roughness([nodes], _MEMORY).toarray()
+        return sparse.csr_matrix(rows)
 
     def deltas(self, prior: Penalty) -> Floats:
         """Return each spline's delta."""

@@ -210,7 +210,7 @@ class State:
 
     def square(self, whole: Floats) -> PETSc.Mat:
         """Create the distributed form of a matrix that maps z to z."""
-        return self.matrix(whole[np.ix_(self.owned, self._order)], self.sizes)
+        return self.matrix(whole.T[self._order].take(self.owned, axis=1).T, self.sizes)
 
 
 def _node(V: fem.FunctionSpace, nodes: Floats) -> np.ndarray:

@@ -52,7 +52,9 @@ class Nudge(Owner):
         else:
             self._gain, self._scale = self._own(state.matrix(gain, (mine, len(target)))), None
         self._measured, self._target = self._own(self._gain.createVecRight()), target[:mine]
-        self._loop = sum_over(state.comm, transpose.T @ gain)[:mine, :mine]
+        seen = np.flatnonzero(transpose.any(axis=1))
+        loop = transpose.T.take(seen, axis=1) @ gain.T.take(seen, axis=1).T
+        self._loop = sum_over(state.comm, loop)[:mine, :mine]
         self._resolvent = 0.0, self._loop
 
     def _correct(self, base: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -221,15 +223,17 @@ class Sweeps(Scope):
 
     def _add(self, equations: Sequence[Equations], metric: Floats | PETSc.Vec) -> None:
         """Make a nudge of each, with L = metric H^T, from this rank's columns or its diagonal."""
+        place = np.full(self._state.sizes[1], -1)
+        place[self._state.owned] = np.arange(len(self._state.owned))
         for columns, matrix, target in equations:
-            seen, whole = matrix.any(axis=0), np.zeros((len(target), self._state.sizes[1]))
-            whole[:, columns] = matrix
+            seen, mine = matrix.any(axis=0), np.flatnonzero(place[columns] >= 0)
+            rows = np.zeros((len(self._state.owned), len(target)), order="F")
+            rows[place[columns[mine]]] = matrix.take(mine, axis=1).T
             gain = (
                 metric
                 if isinstance(metric, PETSc.Vec)
                 else (matrix[:, seen] @ metric[columns[seen]]).T
             )
-            rows = whole.take(self._state.owned, axis=1).T
             self._nudges.append(self.own(Nudge(self._state, rows, gain, target)))
 
     def _from_all(self, mine: Sequence[Equations]) -> Iterator[Sequence[Equations]]:
