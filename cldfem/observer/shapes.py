@@ -146,6 +146,7 @@ class Model:
         optics: Optics | None = None,
     ) -> None:
         spaces.check_space(V)
+        self._mesh = V.mesh  # in older DOLFINx its communicator ends with it
         self.comm: MPI.Comm = V.mesh.comm
         radius = gather_rows(self.comm, spaces.owned_cells(V)[0])
         self.bounds = self.reach = float(radius.min()), float(radius.max())
