@@ -42,7 +42,7 @@ _PERIOD, _SHORT_PERIOD = 12, 4
 _POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
 # Frames are forgotten after growth by this many radius ranges, or this many residence times.
 _MEMORY, _RESIDENCES = 2.0, 5.0
-_MOST_NEWS = 1e6  # of a frame, over what was known; the rounding of a step grows as its square
+_MOST_NEWS = 1e6  # of a frame, over what was known; beyond it, rounding would spoil a step
 _MOST_FREEDOM = 28.0  # of one G(t), beyond which the oldest frames are forgotten as well
 
 

@@ -24,6 +24,7 @@ _TAU = 0.002
 _MOST_SWEEPS, _MOST_PLAIN_SWEEPS = 200, 2000
 _PLAIN_STALL = 3e-4  # the least relative change of the state in a sweep
 _PLAIN_GAIN = 1000.0  # gain times duration times the largest squared norm of a frame's operator
+_STIFF = 1e3  # the trace of H L, beyond which a step is refined
 _PENALTY_ROWS = 128  # in one nudge
 
 # The entries of the state that some equations involve, their matrix and their right-hand side.
@@ -54,7 +55,8 @@ class Nudge(Owner):
         self._measured, self._target = self._own(self._gain.createVecRight()), target[:mine]
         seen = np.flatnonzero(transpose.any(axis=1))
         loop = transpose.T.take(seen, axis=1) @ gain.T.take(seen, axis=1).T
-        self._loop = sum_over(state.comm, loop)[:mine, :mine]
+        loop = sum_over(state.comm, loop)
+        self._loop, self._stiff = loop[:mine, :mine], loop.trace() > _STIFF
         self._resolvent = 0.0, self._loop
 
     def _correct(self, base: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -72,6 +74,17 @@ class Nudge(Owner):
 
     def solve(self, shift: float, right: PETSc.Vec, out: PETSc.Vec) -> None:
         """Set ``out`` to (shift + L H)^-1 right, by the Woodbury identity."""
+        self._woodbury(shift, right, out)
+        if self._stiff:  # large terms have cancelled, so solve again for what is left
+            with Scope() as scope:
+                left, more = scope.own(out.duplicate()), scope.own(out.duplicate())
+                more.waxpy(-shift, out, right)
+                more.scale(-1.0)
+                self.add(out, more, left, data=False)
+                self._woodbury(shift, left, more)
+                out.axpy(-1.0, more)
+
+    def _woodbury(self, shift: float, right: PETSc.Vec, out: PETSc.Vec) -> None:
         if self._resolvent[0] != shift:
             self._resolvent = shift, -np.linalg.inv(self._loop + shift * np.eye(len(self._loop)))
         self.transpose.multTranspose(right, self._measured)
