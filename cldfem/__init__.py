@@ -44,6 +44,7 @@ _EXPORTS = {
     "balance.field.population": ["PopulationField"],
     "observer.pde.nudging": ["BalanceNudging"],
     "runs.field": ["load_field", "save_field"],
+    "runs.fit": ["fit"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
@@ -89,6 +90,7 @@ if TYPE_CHECKING:
     from cldfem.runs.calibrate import calibrate as calibrate
     from cldfem.runs.field import load_field as load_field
     from cldfem.runs.field import save_field as save_field
+    from cldfem.runs.fit import fit as fit
     from cldfem.runs.follow import Follow as Follow
     from cldfem.runs.forward import forward as forward
     from cldfem.runs.invert import invert as invert

@@ -7,6 +7,7 @@ import importlib.util
 import io
 import logging
 import os
+import shutil
 import sys
 import time
 import warnings
@@ -122,6 +123,11 @@ def _load_stack(job: Job, petsc_words: list[str]) -> None:
         scalar = importlib.import_module("petsc4py.PETSc").ScalarType.__name__
     except ImportError as error:
         raise _no_dolfinx(f"cannot load them ({error})") from None
+    if scalar != "float64" and shutil.which("dolfinx-real-mode"):
+        raise CldfemError(
+            f"cldfem needs PETSc for float64, and this shell has selected that for {scalar}. "
+            "Run 'source dolfinx-real-mode' first"
+        )
     if scalar != "float64":
         raise _no_dolfinx(f"has a PETSc built for {scalar} rather than float64")
 

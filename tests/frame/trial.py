@@ -7,6 +7,7 @@ import warnings
 
 from cldfem.cli import main, parser
 from cldfem.errors import CldfemWarning, InputError
+from cldfem.runs.terminal import Terminal
 
 
 def settings(job):
@@ -22,7 +23,7 @@ def settings(job):
         warnings.warn("Everyone doubts this.", CldfemWarning, stacklevel=1)
     if job.comm.rank == job.comm.size - 1:
         warnings.warn("The last rank doubts that.", CldfemWarning, stacklevel=1)
-    job.progress(1, 2, "frames")
+    Terminal(job.comm.rank).progress(1, 2, "frames")  # a new one, however long the start-up took
 
 
 def refuse(job):
