@@ -27,6 +27,7 @@ from tests import raycast, slurries
 
 SHARED_OUT = ("CLDAssemble", "CLDFit", "CLDSummarise", "CLDFormat")
 LATENCY = 5e-6  # seconds for one step of a reduction; assumed, not measured
+METHODS = ("log", "smooth", "l2")
 COUNTED = (2, 4, 8)
 MB = 2**20
 
@@ -120,24 +121,27 @@ def large_solve(folder: Path, cells: int, repeat: int) -> list[Table]:
     np.save(folder / "counts.npy", slurries.paper_frames(1)[0])
     worker = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.large_solve"]
     worker += [folder / "counts.npy", cells]
-    rows, base = [], None
-    for ranks in (1, 2):
-        _, peak, output = min(launch(worker, ranks) for _ in range(repeat))
-        figures = json.loads(output)
-        now = np.array([figures["assembly"] + figures["solve"], peak, peak - figures["idle bytes"]])
-        base = now if base is None else base
-        times = [figures[phase] for phase in ("mesh", "assembly", "solve")]
-        memory = [f"{now[k] / MB:.0f} ({now[k] / base[k]:.0%})" for k in (1, 2)]
-        rows.append([ranks, *times, f"{base[0] / now[0]:.2f}", *memory, figures["error"]])
-    header = ["ranks", "mesh s", "assembly s", "solve s", "speed-up, without mesh"]
+    rows = []
+    for method in METHODS:
+        base = None
+        for ranks in (1, 2):
+            _, peak, output = min(launch([*worker, method], ranks) for _ in range(repeat))
+            found = json.loads(output)
+            now = np.array([found["assembly"] + found["solve"], peak, peak - found["idle bytes"]])
+            base = now if base is None else base
+            times = [found[phase] for phase in ("mesh", "assembly", "solve")]
+            memory = [f"{now[k] / MB:.0f} ({now[k] / base[k]:.0%})" for k in (1, 2)]
+            rows.append([method, ranks, *times, f"{base[0] / now[0]:.2f}", *memory, found["error"]])
+    header = ["method", "ranks", "mesh s", "assembly s", "solve s", "speed-up, without mesh"]
     header += ["MB a rank", "MB above an idle rank", "L2 error"]
+    worker.append(METHODS[0])
     log = logged(worker, 1, folder, "Large")[1]
     parallel = log.event_seconds["CLDAssemble"] + log.event_seconds["CLDFit"]
     logs = {ranks: logged(worker, ranks, folder, "Large")[1] for ranks in COUNTED}
-    what = f"the paper's case by l2 on {cells:,} cells"
+    what = f"the paper's case on {cells:,} cells"
     return [
         Table(what.capitalize(), header, rows),
-        prediction(f"{what}, mesh included", log.stage_seconds, parallel, logs),
+        prediction(f"{what} by {METHODS[0]}, mesh included", log.stage_seconds, parallel, logs),
     ]
 
 

@@ -123,7 +123,7 @@ def _load_stack(job: Job, petsc_words: list[str]) -> None:
         scalar = importlib.import_module("petsc4py.PETSc").ScalarType.__name__
     except ImportError as error:
         raise _no_dolfinx(f"cannot load them ({error})") from None
-    if scalar != "float64" and shutil.which("dolfinx-real-mode"):
+    if scalar != "float64" and shutil.which("dolfinx-real-mode", os.F_OK):
         raise CldfemError(
             f"cldfem needs PETSc for float64, and this shell has selected that for {scalar}. "
             "Run 'source dolfinx-real-mode' first"

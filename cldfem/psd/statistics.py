@@ -19,7 +19,8 @@ from cldfem.psd import spaces
 from dolfinx import fem
 
 SIZE_NAMES = ("dn10", "dn50", "dn90", "dv10", "dv50", "dv90", "d32", "d43")
-_POWERS = np.array([0, 0, 0, 3, 3, 3])
+_BASIS = np.array([0, 0, 0, 1, 1, 1])  # of each quantile: by number, or by volume
+_POWERS = 3 * _BASIS
 _LEVELS = np.array([0.1, 0.5, 0.9, 0.1, 0.5, 0.9])
 _X, _W = leggauss(3)  # exact for a linear density times r^4
 _X, _W = (_X + 1) / 2, _W / 2
@@ -129,7 +130,9 @@ class SizeTable:
 
     def __init__(self, radius: Floats) -> None:
         self.radius, self._width = radius, np.diff(radius)
-        self._left, self._right = _hat_integrals(radius[:-1], self._width, 1.0, _POWERS[:, None])
+        self._left, self._right = _hat_integrals(
+            radius[:-1], self._width, 1.0, np.array([[0], [3]])
+        )
         self.weights = np.array([nodal_weights(radius, k) for k in range(5)])
 
     def radii(self, density: Floats) -> Floats:
@@ -146,12 +149,12 @@ class SizeTable:
         cell = np.clip(np.searchsorted(self.radius, radii) - 1, 0, len(self._width) - 1)
         start, width = self.radius[cell], self._width[cell]
         rows, whole = np.arange(len(cell)), np.arange(len(self._width)) < cell[:, None]
-        left, right = self._left * whole, self._right * whole
-        part = _hat_integrals(start, width, (radii - start) / width, _POWERS)
-        left[rows, cell], right[rows, cell] = part
         weights = np.zeros((len(cell), len(self.radius)))
-        weights[:, :-1] = left
-        weights[:, 1:] += right
+        weights[:, :-1] = self._left[_BASIS] * whole
+        weights[:, 1:] += self._right[_BASIS] * whole
+        left, right = _hat_integrals(start, width, (radii - start) / width, _POWERS)
+        weights[rows, cell] += left
+        weights[rows, cell + 1] += right
         return weights
 
     def log_gradients(self, density: Floats, radii: Floats) -> Floats:
@@ -166,11 +169,14 @@ class SizeTable:
         """Return the cell of each quantile, and how far into the cell it lies."""
         in_cell = density[:, None, :-1] * self._left + density[:, None, 1:] * self._right
         total = np.cumsum(in_cell, axis=2)
-        target = _LEVELS * total[:, :, -1]
-        cell = np.argmax(total >= target[:, :, None], axis=2)
-        row, size = np.arange(len(density))[:, None], np.arange(len(_LEVELS))
-        mass = in_cell[row, size, cell]
-        wanted = target - total[row, size, cell] + mass
+        target = _LEVELS * total[:, _BASIS, -1]
+        reached = total[:, :, None] >= target.reshape(len(density), 2, 3, 1)
+        cell, row = (
+            np.argmax(reached, axis=3).reshape(target.shape),
+            np.arange(len(density))[:, None],
+        )
+        mass = in_cell[row, _BASIS, cell]
+        wanted = target - total[row, _BASIS, cell] + mass
         start, width = self.radius[cell], self._width[cell]
         first, last = density[row, cell], density[row, cell + 1]
         low, high, x = np.zeros_like(mass), np.ones_like(mass), wanted / mass

@@ -1,5 +1,6 @@
 """How a run starts and ends, in real processes."""
 
+import os
 import shutil
 import signal
 import sys
@@ -125,3 +126,15 @@ def test_another_mpis_launcher_is_refused(tmp_path):
         pytest.skip(f"needs a second MPI, with {name}")
     result = run([other, "-n", "2", sys.executable, "-m", "cldfem", *INVERT], cwd=tmp_path)
     assert_wrong_launcher(result, tmp_path)
+
+
+def test_complex_mode_of_the_official_image_is_to_be_left_not_reinstalled(tmp_path):
+    (tmp_path / "dolfinx-real-mode").touch()
+    script = (
+        "from mpi4py import MPI; import dolfinx, numpy, petsc4py.PETSc as PETSc; "
+        "PETSc.ScalarType = numpy.complex128; from cldfem.cli.main import main; exit(main())"
+    )
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    result = run([sys.executable, "-c", script, *INVERT], env=env)
+    assert result.returncode == 1 and "source dolfinx-real-mode" in result.stderr
+    assert "install" not in result.stderr
