@@ -105,6 +105,8 @@ def with_cadet(ask, kind, case, target):
 
     schemes = {2: "Koren", 3: "WENO23", 4: "WENO35"} if kind == "tank" else {0: "its one scheme"}
     spacings = {"tank": ("linear", "graded"), "breakage": ("log", "linear")}.get(kind, ("log",))
+    if kind == "tank" and target < 1e-2:
+        spacings = ("graded",)  # equal cells, of which it needs six times as many, take minutes
     tolerances = (1e-3,) if kind == "sum kernel" else (target, target / 10)
     for settings in product(schemes, spacings, tolerances):
         cells = fewest(

@@ -42,7 +42,7 @@ class Stepper(Owner):
         first, shapes = system.populations[0], len(system.populations)
         self._comm, self._degree = first.cells.comm, first.grid.degree
         dense = any(population.dense for population in system.populations)
-        self._stiffness = rule.Stiffness(8 + dense * first.grid.size / 10)
+        self._stiffness = rule.Stiffness(8 + dense * first.grid.size / 25)
         self._proposal = math.inf
         self._failure: Exception | None = None
         try:
