@@ -49,14 +49,14 @@ prisms = cldfem.Crystals(
 )
 V = cldfem.radius_space(comm, 4.0, 204.0, cells=60, spacing="linear", element=("DG", 2))
 edges = np.geomspace(1, 1000, 61)
-times = np.arange(0, 7 * 3600 + 1, 60.0)
+times = np.arange(0, 5 * 3600 + 1, 60.0)
 
 # ## The controller
 #
 # The probe sees a small part of the slurry, and its counts are Poisson. All ranks draw the same
 # numbers. The controller returns the temperature to reach by the next frame.
 
-SEEN, TARGET, BAND, RAMP = 1e-5, 34_000, 0.05, 0.5  # the last in K for each frame
+SEEN, TARGET, BAND, RAMP = 1e-5, 45_000, 0.05, 0.5  # the last in K for each frame
 
 
 class Controller:

@@ -19,10 +19,13 @@ from cldfem.balance.crystals import Crystals
 from cldfem.balance.solution import CLEAR, REMOVED, SOLUTE, SUPPLIED, Solution
 from cldfem.balance.state import Cells
 from cldfem.balance.stepper import Stepper
-from cldfem.errors import InputError
+from cldfem.errors import InputError, SolverError
 from cldfem.kernels import Optics
 from cldfem.parallel import collective
 from cldfem.probe.operator import ChordOperator
+
+_BROKEN = 1e-5  # an imbalance that no sound run has
+_GONE = 1e-10  # of the most that there was: what is left is rounding, and has no sizes
 
 
 class Crystalliser(Owner):
@@ -113,7 +116,15 @@ class Crystalliser(Owner):
         check_alive(self)
         self.time, stop = self._stepper.agreed(self.time, time)
         if stop > self.time:
-            self._state, self.time = self._stepper.advance(self._state, self.time, stop), stop
+            state = self._stepper.advance(self._state, self.time, stop)
+            # A user's term need not count what it takes.
+            checked = self._solute and not any(shape.terms for shape in self.crystals)
+            if checked and not abs(imbalance := self._imbalance(state)) < _BROKEN:
+                raise SolverError(
+                    f"solute plus solid is off by {imbalance:.2g} at time {stop:g}: "
+                    "check the units of the rates"
+                )
+            self._state, self.time = state, stop
             self._shown.clear()
         for population, block in zip(self._system.populations, self._system.blocks, strict=True):
             population.account(self._state[block], stop)
@@ -158,6 +169,9 @@ class Crystalliser(Owner):
         i = self._find(name)
         if i not in self._shown:
             psi, mass = self._state[self._system.psds[i]], not self._system.simple
+            population = self._system.populations[i]
+            if self._nonnegative and (population.amounts(psi) < _GONE * population.most).all():
+                psi = np.zeros_like(psi)
             self._cells.write(psi, self._psds[i], nonnegative=self._nonnegative, mass=mass)
             self._shown.add(i)
         return self._psds[i]
@@ -206,10 +220,7 @@ class Crystalliser(Owner):
         } | dict(zip(grid.COUNTED, counters.T.tolist(), strict=False))
         gained = imbalance = math.nan
         if self._solute:
-            masses = system.unit_mass @ counters
-            supplied = self._content + y[SUPPLIED] + masses[grid.FED_R3]
-            left = y[REMOVED] + masses[grid.ESCAPED_R3] + masses[grid.WITHDRAWN_R3]
-            imbalance = (y[SOLUTE] + sum(by_shape["solid"]) + left - supplied) / (supplied or 1.0)
+            imbalance = self._imbalance(y)
             gained = 1 - y[SOLUTE] / y[CLEAR] if y[CLEAR] else math.nan
         return {
             "time": self.time,
@@ -252,6 +263,17 @@ class Crystalliser(Owner):
             population.counters, population.most = np.split(totals, [grid.COUNTERS])
             population.doubts = json.loads(snapshot["doubts"][i])
         self._shown.clear()
+
+    def _imbalance(self, y: Floats) -> float:
+        system, cubes = self._system, self._cells.grid.moment_weights(3)
+        parts = zip(system.populations, system.psds, strict=True)
+        totals = [
+            [*(p.counters + y[s.stop : s.stop + grid.COUNTERS]), y[s] @ cubes] for p, s in parts
+        ]
+        masses = system.unit_mass @ totals
+        supplied = self._content + y[SUPPLIED] + masses[grid.FED_R3]
+        left = y[REMOVED] + masses[grid.ESCAPED_R3] + masses[grid.WITHDRAWN_R3]
+        return float((y[SOLUTE] + masses[-1] + left - supplied) / (supplied or 1.0))
 
     def _find(self, name: str) -> int:
         if name not in self._index:

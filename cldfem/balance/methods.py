@@ -55,7 +55,6 @@ class Method:
         if not simple:
             snes.getKSP().getPC().setType("lu" if ts.getComm().size == 1 else "redundant")
             ts.setTolerances(rtol=_TOLERANCE)
-            ts.setMaxStepRejections(100)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
         ts.setMaxSteps(np.iinfo(PETSc.IntType).max)

@@ -18,6 +18,8 @@ from cldfem.errors import InputError, SolverError
 from cldfem.parallel import collective
 
 _INTERRUPTED = PETSc.TS.ConvergedReason.CONVERGED_USER
+_REJECTED = PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED
+_OVERFLOW = 1e140  # so that the square of a rate is finite
 _PACE_STEPS = 5000  # after which the pace is checked
 _SHORTEST_TRIAL = 1e-6  # of the call's span: a rate that fails in a step so short is at fault
 
@@ -96,7 +98,7 @@ class Stepper(Owner):
         self._time, self._state = start, state
         ts.setMaxTime(stop)
         try:
-            with event("CLDBalance"), method.options:
+            with event("CLDBalance"), method.options, np.errstate(over="ignore", invalid="ignore"):
                 while self._time < stop:
                     self._solve()
         finally:
@@ -128,6 +130,11 @@ class Stepper(Owner):
         ts.setTime(self._time)
         ts.setTimeStep(self._end - self._time)
         ts.restartStep()
+        # These methods undo a step by subtracting it, which after a wild one leaves rounding in
+        # place of the state. So they stop instead, and we begin again from our own copy.
+        by_us = method.adaptive and ts.getType() in ("rk", "arkimex")
+        if method.adaptive:
+            ts.setMaxStepRejections(0 if by_us else 100)
         self._fatal = False
         ts.solve(self._layout.vector)
         try:
@@ -139,7 +146,9 @@ class Stepper(Owner):
                 raise
             self._proposal = trial / 4
             return
-        if self._time < self._stop and ts.getConvergedReason() != _INTERRUPTED:
+        if by_us and self._controlled and ts.getConvergedReason() == _REJECTED:
+            self._proposal = min(ts.getTimeStep(), 0.9 * (self._end - self._time))
+        elif self._time < self._stop and ts.getConvergedReason() != _INTERRUPTED:
             raise SolverError(
                 f"the population balance did not reach time {self._stop:g}: "
                 f"TS stopped at {ts.getTime():g} with {reason_name(ts)}"
@@ -170,6 +179,8 @@ class Stepper(Owner):
         if method.automatic:
             stiffness.review(self._proposal, 2.8 / now if now else math.inf, self._room)
             courant = math.inf if stiffness.implicit else 2.8
+        if stiffness.implicit and self._proposal == math.inf:
+            self._proposal = 1 / now  # a long first step would damp what ought to grow
         self._implicit = stiffness.implicit
 
         def stable(time: float) -> float:
@@ -213,6 +224,8 @@ class Stepper(Owner):
         self._tolerances.array_w[:] = tolerance * self._layout.by_cell(scale)
 
     def _finish_step(self, ts: PETSc.TS) -> None:
+        if ts.getConvergedReason() < 0:  # PETSc calls this after a failed step too
+            return
         # An error must not pass through PETSc, or the TS would be of no more use.
         try:
             self._share_failure()
@@ -265,8 +278,17 @@ class Stepper(Owner):
             # No step is exact enough against nothing, so measure against what the trials make.
             self._amounts = np.fmax(self._amounts, self.system.amounts(state))
             self._set_tolerances()
-        rate = self._guarded(self.system.rate, t, state)
+        rate = self._guarded(self._rate, t, state)
         self._layout.scatter(0.0 if rate is None else rate, rates)
+
+    def _rate(self, t: float, state: Floats) -> Floats:
+        rate = self.system.rate(t, state)
+        if self._method.adaptive and not np.abs(rate).max() < _OVERFLOW:
+            raise InputError(
+                f"the crystals change without bound at time {t:g}: check the units of the rates, "
+                "and whether one feeds on itself"
+            )
+        return rate
 
     def _jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
         self._assemble(A, P, self._guarded(self.system.jacobian, t, self._layout.gather(x)))

@@ -152,7 +152,7 @@ class Frames:
             doubts = one.doubts(name)
             if "coarse" in doubts:
                 yield f"shape {name!r}: {doubts['coarse']}: set cells or spacing under [simulate]"
-            if "loss" in doubts:
+            if "loss" in doubts and readings["lost"][name]:
                 yield (
                     f"shape {name!r}: {100 * readings['lost'][name]:.3g}% of the crystals' volume "
                     f"grows out of radius_um, through r_max = {self.radius[-1]:g}, and is lost; "

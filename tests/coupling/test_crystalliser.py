@@ -105,8 +105,20 @@ def test_seeds_dissolve_whole_and_the_solution_takes_them_up(comm):
     with Crystalliser(space(comm, 40), crystals, temperature=40, concentration=0.0) as batch:
         seeded = batch.moment("a", 0)
         history = batch.run(np.linspace(0, 150, 16))
+        assert not batch.psd("a").x.array.any()
     assert history["concentration"][-1] == pytest.approx(0.01, rel=1e-8)
     assert history["dissolved"]["a"][-1] == pytest.approx(seeded, rel=1e-8)
+
+
+@any_mesh
+@pytest.mark.serial
+def test_a_wild_trial_step_leaves_no_trace(comm):
+    """Nothing limits the first step, in which the nuclei would multiply 10^20 times."""
+    crystals = spheres(nucleation=lambda x: 100 * x.m0 * x.s)
+    with Crystalliser(space(comm, 20), crystals, temperature=20, concentration=0.2) as batch:
+        batch.advance(600.0)
+        assert batch.concentration == pytest.approx(solubility(20), rel=1e-5)
+        assert abs(batch.readings()["imbalance"]) < 1e-10
 
 
 @pytest.mark.serial
@@ -156,6 +168,11 @@ def test_a_controller_holds_the_counts_by_the_temperature(comm):
     [
         ({"growth": lambda x: 0.1 * (30 - x.t)}, {}, "'a': growth is negative at time 30"),
         ({"nucleation": lambda x: np.inf}, {}, "'a': nucleation is not a finite .* time 0"),
+        (
+            {"nucleation": lambda x: 1e3 * x.m0**2, "solubility": None},
+            {"concentration": None},
+            "change without bound at time",
+        ),
         ({"solubility": 0}, {}, "solubility is zero"),
         ({"growth": lambda x: x["b"].s}, {}, "there is no shape 'b'"),
         ({}, {"temperature": None}, "reads T of 'a', which needs a temperature"),

@@ -44,5 +44,5 @@ def test_nucleation_control(tmp_path):
     assert max(ramp["imbalance"], controlled["imbalance"]) < 1e-10
     assert controlled["dv50"] > 1.5 * ramp["dv50"]
     assert controlled["yield"] > 0.95 * ramp["yield"]
-    assert controlled["chords"] == pytest.approx(34_000, rel=0.15)
+    assert controlled["chords"] == pytest.approx(45_000, rel=0.15)
     assert controlled["dissolved"] > 3 * controlled["number"]
