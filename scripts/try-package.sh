@@ -42,13 +42,15 @@ import cldfem, numpy
 prefix, results, stack = sys.argv[1:]
 package = Path(cldfem.__file__).parent
 assert package.is_relative_to(prefix), package
-for name in ("py.typed", "samples/slurry.csv", "samples/batch.toml"):
+for name in ("py.typed", "samples/slurry.csv", "samples/batch.toml", "samples/nitrate.toml"):
     assert (package / name).is_file(), f"{name} is not in the package"
 assert stack != "debian" or not Path(numpy.__file__).is_relative_to(prefix), "NumPy was replaced"
 rows = list(csv.DictReader(Path(results, "summary.csv").read_text("utf-8-sig").splitlines()))
 assert rows and all(1 < float(row["dv50_um"]) < 1000 for row in rows), rows
 assert Path(results, "report.png").stat().st_size > 10_000
 PYTHON
+  bash "$checkout/scripts/try-commands.sh" "commands-$1" >commands.log 2>&1 </dev/null ||
+    { cat commands.log && exit 1; }
   rm -rf "${scratch:?}/$1"
 }
 

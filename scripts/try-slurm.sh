@@ -69,6 +69,10 @@ sample=$checkout/cldfem/samples/slurry.csv
 submit many-frames "$sample" --eta 2 --no-plot
 submit large-solve "$sample" --eta 2 --cells 2000 --no-plot
 grep -q '^CLDFit' large-solve.log
+bash "$checkout/scripts/try-commands.sh" made >made.log 2>&1
+submit fit made/case.toml --no-plot
+job field "$checkout/containers/field.slurm" "$checkout/demos/demo_spatial_crystalliser.py" field
+test -n "$(find field -name '*.png')"
 if [[ -x $venv/bin/mpiexec.hydra ]]; then
   # As in an image: MPICH sees Slurm's variables, but no srun.
   job image --wrap "PATH=$venv/bin HYDRA_LAUNCHER=fork mpiexec -n 2 cldfem invert $sample --eta 2"
