@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtr
 
 import cldfem
-from cldfem.runs.fit import fit as runs_fit
 from tests.kinetics.batches import chord_counts
 
 EDGES = np.geomspace(2, 400, 41)
@@ -50,7 +49,7 @@ def frames(seed=0):
 
 def fit(function=model, data=None, parameters=FAR, **keywords):
     keywords = {"chords": None, "progress": False} | keywords
-    return runs_fit(function, frames() if data is None else data, KERNEL, parameters, **keywords)
+    return cldfem.fit(function, frames() if data is None else data, KERNEL, parameters, **keywords)
 
 
 def rows(result):

@@ -8,10 +8,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import cldfem
+from cldfem import fit
 from cldfem.io.case_data import case_text, read_case_data
 from cldfem.kinetics.misfit import Misfit
 from cldfem.kinetics.search import Search
-from cldfem.runs.fit import fit
 from tests.kinetics import batches
 from tests.kinetics.batches import EDGES, TRUTH
 from tests.kinetics.models import assert_true, rows
