@@ -49,7 +49,7 @@ prisms = cldfem.Crystals(
 )
 V = cldfem.radius_space(comm, 4.0, 204.0, cells=60, spacing="linear", element=("DG", 2))
 edges = np.geomspace(1, 1000, 61)
-times = np.arange(0, 5 * 3600 + 1, 60.0)
+times = np.arange(0, 7 * 3600 + 1, 60.0)
 
 # ## The controller
 #

@@ -6,12 +6,11 @@ number and the mass that this changes are then taken back from the nearest cells
 All functions here take PSDs on leading axes too.
 """
 
-from functools import cache
+import math
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg import solveh_banded
-from scipy.ndimage import maximum_filter1d
-from scipy.special import comb
 
 from cldfem._types import Floats
 from cldfem.balance.grid import SizeGrid, gauss
@@ -29,9 +28,9 @@ def limit(grid: SizeGrid, psi: Floats) -> Floats:
     all crystals are at one end of a cell, the number is kept.
     """
     cells = grid.by_cell(psi)
-    doubtful = (cells @ _bounds(grid.degree, 1) < 0).any(axis=-1)
-    lowest = np.zeros(doubtful.shape)
-    lowest[doubtful] = (cells[doubtful] @ _bounds(grid.degree, _PIECES)).min(axis=-1, initial=0)
+    lowest = (cells @ _bounds(grid.degree, 1)).min(axis=-1)
+    if grid.degree > 1 and (doubtful := lowest < 0).any():
+        lowest[doubtful] = (cells[doubtful] @ _bounds(grid.degree, _PIECES)).min(axis=-1)
     if not (negative := lowest < 0).any():
         return psi
     rippled, limited = cells[negative], cells.copy()
@@ -66,7 +65,7 @@ def continuous(grid: SizeGrid, psi: Floats, *, nonnegative: bool, mass: bool) ->
     values = found[dofs] @ basis.T
     lift = nonnegative and (values @ _bounds(p, _PIECES)).min() < 0
     if lift or (mass and nonnegative and found.min() >= 0):
-        lifted = np.maximum(found, _MARGIN * maximum_filter1d(found, 2 * p + 1).clip(0))
+        lifted = np.maximum(found, _MARGIN * np.convolve(found.clip(0), np.ones(2 * p + 1))[p:-p])
         weights = np.array([tested(grid.weights), tested(grid.moment_weights(3))])
         owed = weights * (found - lifted)
         if mass:
@@ -93,15 +92,25 @@ def _repay(held: Floats, owed: Floats) -> Floats:
     """
     count, factor = held.shape[-1], np.ones(held.shape[1:])
     total = held.sum(axis=-1) + owed.sum(axis=-1)
-    sizes = [size for size in 6 * 4 ** np.arange(12) if size < count]
-    for size, shift in [(s, shift) for s in sizes for shift in (0, s // 2)] + [(count, 0)] * 8:
-        if (np.abs(owed).sum(axis=-1) <= _NEGLIGIBLE * np.abs(total)).all():
+    negligible = _NEGLIGIBLE * np.abs(total)
+    for block, starts in _rounds(count):
+        if (np.abs(owed).sum(axis=-1) <= negligible).all():
             break
-        block, starts = (np.arange(count) + shift) // size, np.arange(-shift, count, size).clip(0)
         change, share = _settle(held * factor, owed, block, starts)
         factor, owed = factor * (1 + change), owed * (1 - share)
     number = (held[0] * factor).sum(axis=-1)
     return factor * _ratio(np.maximum(total[0], 0), number)[..., None]
+
+
+@lru_cache(maxsize=8)
+def _rounds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each round, the block of each cell, and the first cell of each block."""
+    sizes = [size for size in 6 * 4 ** np.arange(12) if size < count]
+    rounds = [(size, shift) for size in sizes for shift in (0, size // 2)] + [(count, 0)] * 8
+    return [
+        ((np.arange(count) + shift) // size, np.arange(-shift, count, size).clip(0))
+        for size, shift in rounds
+    ]
 
 
 def _settle(
@@ -139,7 +148,11 @@ def _ratio(a: Floats, b: Floats, least: float = 0.0) -> Floats:
 
 def _bernstein(degree: int, x: Floats) -> Floats:
     k = np.arange(degree + 1)
-    return comb(degree, k) * x[:, None] ** k * (1 - x[:, None]) ** (degree - k)
+    return (
+        np.array([math.comb(degree, i) for i in range(degree + 1)])
+        * x[:, None] ** k
+        * (1 - x[:, None]) ** (degree - k)
+    )
 
 
 @cache

@@ -19,6 +19,7 @@ from cldfem.balance.system import Population, System, rate_of
 from cldfem.balance.terms import Term
 from cldfem.psd import spaces
 
+_JUDGE_STEPS = 16
 _SIGNED = 0.01  # a density whose negative part is a larger share is meant to have one
 
 
@@ -100,6 +101,7 @@ class PopulationBalance(Owner):
         given |= {kind: law for kind, law in more.items() if law is not None}
         rates = {k: rate_of(k, law, cells, signed=k == "growth") for k, law in given.items()}
         self._population = Population(cells, rates, residence_time, daughters, terms)
+        self._judged, self._size = 0, spaces.owned_size(V)
         self._psd = fem.Function(V, name="psd")
         self._take(self._population.seed(seeds, mass=not self._population.simple))
         self._publish()
@@ -138,24 +140,29 @@ class PopulationBalance(Owner):
         for name, count in zip(COUNTED, state[-COUNTERS:].tolist(), strict=False):
             setattr(self, name, getattr(self, name) + count)
         self._publish()
-        self._population.account(state, stop)
+        # A few sub-steps change little, and a user's loop may call for each of them.
+        taken = self.ts.getStepNumber()
+        if due := taken <= _JUDGE_STEPS or taken >= self._judged + _JUDGE_STEPS:
+            self._judged = taken
+        self._population.account(state, stop, judge=due)
         return self.psd
 
     def _take(self, psi: Floats) -> None:
-        means = self._cells.grid.by_cell(psi * self._cells.grid.weights).sum(axis=1)
-        self._psi = psi
-        self._population.signed = -means[means < 0].sum() > _SIGNED * np.abs(means).sum()
+        grid, self._psi = self._cells.grid, psi
+        means = grid.by_cell(psi) @ grid.node_weights
+        whole = np.abs(means) @ grid.width
+        self._population.signed = whole - means @ grid.width > 2 * _SIGNED * whole
 
     def _publish(self) -> None:
         population = self._population
         nonnegative = self._nonnegative and not population.signed
         self._cells.write(self._psi, self._psd, nonnegative=nonnegative, mass=not population.simple)
-        self._shown = self._psd.x.array[: spaces.owned_size(self.V)].copy()
+        self._shown = self._psd.x.array[: self._size].copy()
 
     def _accept_edits(self) -> None:
         """Take over what the user has written into ``psd``."""
         now = self._psd.x.array[: len(self._shown)]
         if self.comm.allreduce(not np.array_equal(now, self._shown), MPI.LOR):
             self._psd.x.scatter_forward()
-            self._take(self._cells.read(self._psd, self._cells.grid.nodes))
+            self._take(self._cells.nodal(self._psd))
             self._shown = now.copy()

@@ -77,6 +77,11 @@ class Cells:
         local = np.where(self._backwards[:, None], backwards, forwards)
         return gather_rows(self.comm, local)[self._order].ravel()
 
+    def nodal(self, function: fem.Function) -> Floats:
+        """Return a function of the space itself at the grid's nodes."""
+        local = self.to_nodes @ function.x.array[self.dofs][..., None]
+        return gather_rows(self.comm, local)[self._order].ravel()
+
     def sample(self, density: Seeds, name: str) -> Floats:
         """Return a function of this mesh, or a function of r, at the points of ``rule``."""
         if isinstance(density, fem.Function):
@@ -103,7 +108,8 @@ class Cells:
         function.x.array[self.dofs] = (
             np.maximum(values, 0) if nonnegative and self._nodal else values
         )
-        function.x.scatter_forward()
+        if self.comm.size > 1:
+            function.x.scatter_forward()
 
 
 def _call(density: Any, radius: Floats, name: str) -> Floats:

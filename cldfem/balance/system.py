@@ -155,7 +155,7 @@ class Population:
         by_number, by_volume = self._filling
         return np.minimum(number * by_number, max(volume, number * self._first_cube) * by_volume)
 
-    def account(self, state: Floats, time: float) -> None:
+    def account(self, state: Floats, time: float, *, judge: bool = True) -> None:
         """Take over the counters that follow the PSD in ``state``, and warn of a doubtful PSD."""
         grid = self.grid
         psi, counted = state[: grid.size], state[grid.size : grid.size + COUNTERS]
@@ -163,7 +163,7 @@ class Population:
         counted[:] = 0
         amounts = self.amounts(psi)
         self.most = np.maximum(self.most, amounts)
-        if (lost := self.lost(psi)) > _NOTABLE_LOSS:
+        if self.counters[ESCAPED] > 0 and (lost := self.lost(psi)) > _NOTABLE_LOSS:
             self._warn(
                 "loss",
                 f"crystals are leaving through r_max = {grid.edges[-1]:g} "
@@ -172,7 +172,8 @@ class Population:
             )
         # The first nuclei fill less than a cell on any mesh.
         filling = 0 < self.counters[BORN] < 2 * amounts[0]
-        self.judge(psi, time, _INLET_CELLS if filling else 0)
+        if judge:
+            self.judge(psi, time, _INLET_CELLS if filling else 0)
 
     def lost(self, psi: Floats) -> float:
         """Return the share of the volume, with that of the product, that has left through r_max."""

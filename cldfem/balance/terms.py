@@ -19,6 +19,8 @@ from cldfem.balance.grid import COUNTERS, SizeGrid, gauss, lobatto
 Value: TypeAlias = float | Floats
 Law: TypeAlias = Callable[[float], Value]
 
+_DENSE_NODES = 150  # up to here a dense product is done before SciPy has begun a sparse one
+
 
 class Term(Protocol):
     """One part of d(psi)/dt. ``psi`` holds the whole PSD's values at ``grid.radius``.
@@ -57,6 +59,7 @@ class Growth:
         self._courant, self._narrowest = np.repeat(courant, grid.degree + 2), float(courant.max())
         self._basis = grid.basis(self.points(grid))
         self._matrices: dict[tuple[bool, bool], sparse.csr_matrix] = {}
+        self._arrays: dict[bool, Floats] = {}
 
     @staticmethod
     def points(grid: SizeGrid) -> Floats:
@@ -66,7 +69,8 @@ class Growth:
     def rate(self, t: float, psi: Floats) -> Floats:
         G = self._law(t)
         if isinstance(G, float):
-            return G * times(self._matrix(G >= 0, True), psi)
+            small = psi.size <= _DENSE_NODES and psi.ndim == 1
+            return G * times(self._dense(G >= 0) if small else self._matrix(G >= 0, True), psi)
         uniform = G.shape[-1] == 1
         if not uniform:
             psi = (self._grid.by_cell(psi) @ self._basis.T).reshape(*psi.shape[:-1], -1)
@@ -91,6 +95,11 @@ class Growth:
         if isinstance(G, float):
             return abs(G) * self._narrowest
         return float((np.abs(G) * (self._narrowest if G.shape[-1] == 1 else self._courant)).max())
+
+    def _dense(self, upwards: bool) -> Floats:
+        if upwards not in self._arrays:
+            self._arrays[upwards] = self._matrix(upwards, True).toarray()
+        return self._arrays[upwards]
 
     def _matrix(self, upwards: bool, uniform: bool) -> sparse.csr_matrix:
         """The map from G psi of one sign, at the nodes if ``uniform`` and else at the points."""
