@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 # isort: split
 import numpy as np
+from dolfinx import fem
 
 import cldfem
 from benchmarks.harness import Table, best_time, launch
@@ -33,13 +34,10 @@ def make(comm, n, moving=True):
 
 
 def size_step():
-    """One Runge-Kutta step and the limiter, against a loop over places with one balance."""
-    from dolfinx import fem
-
+    """One Runge-Kutta step and the limiter, against a loop of one unlimited balance."""
     G, R = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 1e-3)
-    with cldfem.PopulationBalance(
-        V, growth=G, nucleation=R, seeds=lambda r: bell(r, 50, 12)
-    ) as one:
+    how = {"growth": G, "nucleation": R, "seeds": lambda r: bell(r, 50, 12), "nonnegative": False}
+    with cldfem.PopulationBalance(V, **how) as one:
         state = np.tile(one.psd.x.array, (300, 1))
 
         def loop():
@@ -71,7 +69,7 @@ def measure(n):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with make(comm, n) as field:
         dt, seconds = 0.3 / n, []  # just within the automatic step
-        for _ in range(2):
+        for _ in range(3):
             comm.barrier()
             start = time.perf_counter()
             field.step(dt)

@@ -33,7 +33,7 @@ def tube():
         ({"growth": lambda t: np.nan if t > 0.5 else 1.0}, "growth is not a finite"),
         ({"nucleation": -1.0}, "nucleation is negative"),
         ({"feed": bell}, "needs a velocity"),
-        ({"velocity": 1.0, "feed": lambda r: -bell(r)}, "feed is negative"),
+        ({"velocity": 1.0, "feed": lambda r: -bell(r)}, "feed: the density is negative"),
         ({"seeds": lambda r: -bell(r)}, "density is negative"),
         ({"seeds": lambda x, r: np.where(x[0] > 0.9, np.nan, r)}, "density is not finite"),
         ({"seeds": lambda x, r: x[0]}, "a row for each x"),

@@ -22,7 +22,7 @@ from cldfem.balance.state import Cells
 from cldfem.errors import InputError, SolverError
 from cldfem.parallel import collective
 
-_BLOCK = 20_000  # unknowns, so that the stages of a step stay in the cache
+_BLOCK = 40_000  # unknowns, so that the stages of a step stay in the cache
 _BLOCK_PAIRS = 200_000
 # A step times a term's frequency. Stability bounds that of growth, and accuracy the others'.
 _COURANT = {"growth": 2.0, "nucleation": 1.0, "agglomeration": 0.25, "breakage": 0.25}
@@ -222,7 +222,11 @@ class _Equations:
         self.terms = {kind: kinds[kind](grid, rate) for kind, rate in rates.items()}
         growth = rates.get("growth")
         self._reversed = [terms.Growth(grid, lambda t: -growth(-t))] if growth else []
-        self._born = terms.Nucleation(grid, lambda t: self.births)  # type: ignore[arg-type, return-value]
+        self._acting = [term for kind, term in self.terms.items() if kind != "nucleation"]
+        # Nuclei reach only a few rows, and adding to them all would cost as much as growth.
+        unit = terms.Nucleation(grid, lambda t: 1.0).rate(0.0, grid.radius)
+        self._rows, self._unit = np.flatnonzero(unit), unit[unit != 0, None]
+        self._nucleation = rates.get("nucleation")
         self._size, self.backwards = grid.size, False
         self.births: Floats | None = None
         self.failure: Exception | None = None
@@ -230,12 +234,15 @@ class _Equations:
     def rate(self, ts: PETSc.TS, t: float, unknowns: PETSc.Vec, rates: PETSc.Vec) -> None:
         psi = unknowns.array_r.reshape(self._size + COUNTERS, -1)[: self._size].T
         out = rates.array_w.reshape(self._size + COUNTERS, -1)
-        active = self._reversed if self.backwards else list(self.terms.values())
         out[:] = 0
         # An error must not pass through PETSc, or the TS would be of no more use.
         try:
-            for term in active + [self._born] * (self.births is not None):
+            for term in self._reversed if self.backwards else self._acting:
                 rate = term.rate(t, psi).T
                 out[: len(rate)] += rate
+            if self._nucleation and not self.backwards:
+                out[self._rows] += self._unit * np.ravel(self._nucleation(t))
+            if self.births is not None:
+                out[self._rows] += self._unit * self.births.ravel()
         except Exception as error:
             self.failure = error

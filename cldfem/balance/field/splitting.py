@@ -15,7 +15,7 @@ from cldfem.balance.field import laws, views
 from cldfem.balance.field.flow import Flow
 from cldfem.balance.field.places import Places
 from cldfem.balance.field.sizes import SizeStep
-from cldfem.balance.field.transport import PREFIX, Transport
+from cldfem.balance.field.transport import DEFAULTS, PREFIX, Transport
 from cldfem.balance.rates import Rate
 from cldfem.balance.state import Cells
 from cldfem.balance.system import rate_of
@@ -78,7 +78,7 @@ class Splitting(Owner):
         if feed is not None:
             inlet, feed = laws.factors(feed, "feed", places)
             with collective(places.comm):
-                self._feed = rate_of("feed", feed, self.cells)
+                self._feed = rate_of("feed", feed, self.cells, signed=True)
         directions, self._speeds = laws.settling_parts(settling, self.cells.grid.radius, places)
         if velocity is None and diffusivity is None and not directions:
             return
@@ -107,7 +107,7 @@ class Splitting(Owner):
                 self._feed.refresh()
         counted, by_place = np.zeros(counter.COUNTERS), np.zeros(self.places.count)
         t = grown_to = start
-        with event("CLDBalance"), Options(PREFIX, {}, self._user):
+        with event("CLDBalance"), Options(PREFIX, DEFAULTS, self._user):
             while True:
                 end = self._end_of_step(psi, t, stop) if t != stop else stop
                 # The halves of neighbouring steps are taken as one.
@@ -129,7 +129,7 @@ class Splitting(Owner):
             rates = self._flow.crossings(self._speeds[0])
             count = math.ceil((stop - start) * self.places.largest(rates.max(initial=0))) or 1
             slack, dt = np.zeros((1, len(self._flow.inlet))), (stop - start) / count
-            with Options(PREFIX, {}, self._user):
+            with Options(PREFIX, DEFAULTS, self._user):
                 for _ in range(count):
                     self.transport.step(
                         values, np.zeros(1, dtype=int), np.ones(1), slack, dt, False

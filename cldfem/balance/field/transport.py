@@ -19,6 +19,8 @@ from cldfem.balance.field.places import Places
 from cldfem.parallel import sum_over
 
 PREFIX = "cldfem_field_"
+# With these, a solve on several ranks takes no more iterations than on one.
+DEFAULTS = {"pc_asm_overlap": 3, "sub_pc_factor_mat_ordering_type": "rcm"}
 _BATCH = 60_000  # unknowns that are bounded at a time, in the cache
 _GAMMA = 1 - math.sqrt(0.5)  # of the L-stable two-stage method
 _RINGING = 4.0  # step times stiffness, beyond which the trapezoid rule damps too little
