@@ -14,17 +14,18 @@ def batch() -> Table:
     return Table("The paper's batch: last L2 error", ["sweeps", "on the PDE", "--plain"], rows)
 
 
-def vortex(seeds=(1, 2, 3)) -> Table:
+def vortex(diffusivity, n, seeds=(1, 2, 3)) -> Table:
     rows = []
     for seed in seeds:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cldfem.CldfemWarning)
-            error, mixed, result = loops.Loop(seed).recover(MPI.COMM_SELF, 20)
+            error, best, result = loops.Loop(seed, diffusivity).recover(n)
         doubts = " ".join(result.warnings)
-        rows.append([seed, error, mixed, len(result.misfits) - 1, result.misfits[-1], doubts])
-    header = ["case", "last L2 error", "of the true mean PSD", "sweeps", "misfit", "warnings"]
-    return Table("Patchy seeds in a vortex, from four probes of 10,000 chords", header, rows)
+        rows.append([seed, error, best, len(result.misfits) - 1, result.misfits[-1], doubts])
+    header = ["case", "last L2 error", "from the true seeds", "sweeps", "misfit", "warnings"]
+    title = f"Patchy seeds in a vortex: four probes, {n} cells across, diffusivity {diffusivity}"
+    return Table(title, header, rows)
 
 
 def run() -> list[Table]:
-    return [batch(), vortex()]
+    return [batch(), vortex(2e-3, 16), vortex(None, 20)]

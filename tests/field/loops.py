@@ -1,4 +1,4 @@
-"""Batches for the nudging, whose truth comes from the characteristics and not from a balance."""
+"""Batches for the nudging, with a truth from the characteristics or from finer meshes."""
 
 import warnings
 
@@ -10,7 +10,7 @@ from dolfinx import fem
 
 import cldfem
 from tests.coupling.meshes import bell
-from tests.field.vessels import DIRECT, box, linear, owned, patch, radii, vortex
+from tests.field.vessels import DIRECT, box, linear, patch, radii, vortex
 
 GROWTH = {"sphere": 100 / 3600, "spheroid": 200 / 3600}
 
@@ -65,15 +65,17 @@ def paper(comm, sweeps, frames=101, gain=2.78e-6):
 class Loop:
     """Patches of seeds go round a vortex with a cold and a warm side, past four probes.
 
-    The truth has no diffusion. It follows each point back along the flow, by Runge and Kutta.
+    With diffusion, the truth is a field on finer meshes. Without, it follows each point back along
+    the flow, by Runge and Kutta, and has filaments that no coarse mesh holds.
     """
 
     kernel = cldfem.Spheroid(1.0, sampling="width")
     edges = np.geomspace(2, 140, 41)
     probes = ((0.5, 0.08), (0.8, 0.5), (0.5, 0.68), (0.43, 0.5))
 
-    def __init__(self, seed, end=6.0, frames=49):
-        self.rng, self.times = np.random.default_rng(seed), np.linspace(0, end, frames)
+    def __init__(self, seed, diffusivity=None):
+        self.rng, self.times = np.random.default_rng(seed), np.linspace(0, 6, 49)
+        self.diffusivity = diffusivity
         turn = self.rng.uniform(0, 2 * np.pi) + 2 * np.pi * np.arange(3) / 3
         away = self.rng.uniform(0.1, 0.3, 3)
         self.centres = 0.5 + np.column_stack([away * np.cos(turn), away * np.sin(turn)])
@@ -101,32 +103,46 @@ class Loop:
             y = y + h / 6 * (a + 2 * b + 2 * c + back(y + h * c))
         return lambda r: self.seeds(y[..., None], r - y[2, :, None])
 
-    def counts(self, chords=10_000):
-        """Poisson counts by frame, probe and channel, and the counts of a unit of density."""
-        V = cldfem.radius_space(MPI.COMM_SELF, 5, 65, cells=120, spacing="linear")
-        truths = [self.truth(np.array(self.probes).T, t) for t in self.times]
-        each = [lambda r, f=f, p=p: f(r)[p] for f in truths for p in range(len(self.probes))]
-        mean = counts_of(V, self.kernel, self.edges, each).reshape(
-            len(truths), len(self.probes), -1
-        )
-        scale = chords / mean.sum(axis=2).mean()
-        return self.rng.poisson(scale * np.maximum(mean, 0)), scale
-
-    def recover(self, comm, n, chords=10_000, sweeps=None, **how):
-        """The last field's L2 error, that of the true mean PSD, and the result."""
-        vessel, (counts, scale) = box(comm, "triangle", n), self.counts(chords)
+    def _field(self, comm, n, V, **more):
+        vessel = box(comm, "triangle", n)
         model = {"velocity": vortex(vessel), "growth": linear(vessel, self.growth)}
+        model |= {"diffusivity": self.diffusivity, "petsc_options": DIRECT}
+        return cldfem.PopulationField(vessel, V, **model, **more)
+
+    def _observe(self, n, x, radius):
+        """The probes' expected counts, and the last density by radius and by the points x."""
+        if not self.diffusivity:
+            V = cldfem.radius_space(MPI.COMM_SELF, 5, 65, cells=120, spacing="linear")
+            truths = [self.truth(np.array(self.probes).T, t) for t in self.times]
+            each = [lambda r, f=f, p=p: f(r)[p] for f in truths for p in range(len(self.probes))]
+            mean = counts_of(V, self.kernel, self.edges, each)
+            return mean, self.truth(x, self.times[-1])(radius).T
         with (
-            cldfem.PopulationField(vessel, radii(10), petsc_options=DIRECT, **model) as field,
-            cldfem.BalanceNudging(
-                field, self.kernel, self.times, self.edges, probes=self.probes, **how
-            ) as nudging,
+            self._field(MPI.COMM_SELF, 2 * n, radii(15), seeds=self.seeds) as fine,
+            cldfem.ChordOperator(fine.V, self.kernel, self.edges) as K,
+        ):
+            mean = []
+            for time in self.times:
+                fine.advance(time)
+                mean += [K.apply(fine.psd_at(point)) for point in self.probes]
+            last = [np.interp(radius, *cldfem.tabulate(fine.psd_at(point))) for point in x.T]
+        return np.array(mean), np.array(last).T
+
+    def recover(self, n, sweeps=None):
+        """The last field's L2 error, from the counts and from the true seeds; and the result."""
+        with self._field(MPI.COMM_SELF, n, radii(10), seeds=self.seeds) as known:
+            known.advance(self.times[-1])
+            best, places = known.snapshot(), known.splitting.places
+            weights = np.outer(known.splitting.cells.grid.weights, places.volume)
+        mean, truth = self._observe(n, places.x, best["radius"])
+        scale = 10_000 / mean.sum(axis=1).mean()
+        counts = self.rng.poisson(scale * mean.clip(0)).reshape(len(self.times), 4, -1)
+        how = {"times": self.times, "edges": self.edges, "probes": self.probes}
+        with (
+            self._field(MPI.COMM_SELF, n, radii(10)) as field,
+            cldfem.BalanceNudging(field, self.kernel, **how) as nudging,
         ):
             result = nudging.solve(counts, sweeps=sweeps)
-            state, x = field.snapshot(), owned(field.moment(0))[0]
-            weights = np.outer(field.splitting.cells.grid.weights, field.splitting.places.volume)
-        truth = self.truth(x, self.times[-1])(state["radius"]).T
-        mean = comm.allreduce((truth * weights).sum(axis=1)) / comm.allreduce(weights.sum(axis=1))
-        errors = (state["density"] / scale - truth, mean[:, None] - truth, truth)
-        sizes = np.sqrt(comm.allreduce(np.array([(weights * e**2).sum() for e in errors])))
-        return sizes[0] / sizes[2], sizes[1] / sizes[2], result
+            found = field.snapshot()["density"] / scale
+        errors = [(weights * (psi - truth) ** 2).sum() for psi in (found, best["density"])]
+        return *np.sqrt(np.array(errors) / (weights * truth**2).sum()), result
