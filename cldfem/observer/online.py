@@ -119,6 +119,7 @@ class ForwardObserver(Owner):
         self._frames = Pools.of(np.empty((0, len(self.used))), np.empty(0))
         self._estimate: Estimate | None = None
         self._latest: Course | None = None
+        self._state: State
         self._count = self._fitted = self._surveyed = 0  # usable frames: now, and at those times
         self._found: list[str] = []
         self._rival, self._period = False, _SHORT_PERIOD if any(model.loose) else _PERIOD

@@ -169,8 +169,9 @@ class State:
 
     def __init__(self, comm: MPI.Comm, meshes: Meshes, like: "State | None" = None) -> None:
         self.comm = comm
+        self.functions: list[fem.Function] = []
         radius = like.functions[1].function_space if like else spaces.space_on(comm, meshes.seeds)
-        self.functions, self._places = [], []
+        self._places = []
         for births, part in zip(meshes.births, meshes.parts, strict=True):
             time, seam = spaces.space_on(comm, births), part.start + len(births)
             self.functions += [
