@@ -314,5 +314,7 @@ class Stepper(Owner):
         P.zeroEntries()
         P.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         part.destroy()
+        # The pattern grows when a term sets in, which a preconditioner does not always notice.
+        self.ts.getSNES().getKSP().getPC().reset()
         if A != P:
             A.assemble()

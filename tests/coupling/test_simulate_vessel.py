@@ -142,7 +142,7 @@ def test_a_mesh_that_is_too_coarse_is_named():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("kg * s**1.5", "kg * (0.5 - t / 600)", "growth_um_per_s is negative at time 300"),
+        ("kg * s**1.5", "kg * s * (0.5 - t / 600)", "growth_um_per_s is negative at time 300"),
         ("* s**2", "* sqrt(T - 39)", "nucleation_per_s is not a finite real number at time 120"),
         ("[1200, 30]", "[1000, 30]", "temperature_c runs from time 0 to 1000"),
         ("30}\nchords = 5000\ncells = 60", "9000}\ncells = 20000", "channels is over the limit"),

@@ -156,6 +156,14 @@ def test_stiff_equations_get_implicit_steps(comm):
         assert balance.ts.getStepNumber() < 100
 
 
+def test_implicit_steps_follow_a_jacobian_whose_pattern_grows(comm):
+    rates = {"growth": [[0, 1], [4, -1]], "breakage": [[0, 0], [3, 0], [4, 0.2]], "seeds": bell}
+    options = {"ts_type": "rosw", "ts_rtol": 1e-3}
+    with PopulationBalance(space(comm, 20), **rates, petsc_options=options) as balance:
+        balance.advance(4.0)
+        assert balance.moment(0) + balance.dissolved == pytest.approx(np.exp(0.1), rel=2e-3)
+
+
 class Dissolver:
     """Takes out crystals in proportion to the square of their density."""
 
