@@ -98,7 +98,7 @@ def test_from_exports_to_a_prediction(tmp_path):
 
 def test_ranks_that_share_a_simulation_agree_with_those_that_do_not(comm):
     how = {"starts": 1, "progress": False, "chords": None}
-    short = replace(FAST, temperature=((0, 45), (900, 37.5)), frames=4)
+    short = replace(FAST, temperature=((0, 45), (600, 40)), frames=3)
     shared = fit(case(short, {"kg": 0.5}), frames(short), ranks_per_solve=2, **how)
     assert_true(shared, {"kg": 0.4})
     if comm.size > 1:
@@ -162,6 +162,21 @@ def test_a_habit_and_optics_are_applied_and_a_short_mesh_is_named():
     assert np.isfinite(result["rates"]["time_s"]).all() and len(result.plot().axes) == 2
     assert "poor_fit" in fit(growing(), data, **how).run["status"]
     assert "outgrown" in fit(growing(radius_um=[1, 60]), data, optics=optics, **how).run["status"]
+
+
+@serial
+def test_a_case_names_its_background_and_chooses_its_frames(tmp_path):
+    times = np.arange(0, 1001, 100.0)
+    data, clear = recorded(growing(simulate={"times_s": times, "chords": 3e4})), np.full(100, 40.0)
+    counts = data.counts + np.random.default_rng(0).poisson(clear, data.counts.shape)
+    counts[-1] *= 3
+    cldfem.write_cld(tmp_path / "run.csv", EDGES, counts, times + 50)
+    cldfem.write_cld(tmp_path / "clear.csv", EDGES, clear)
+    cld = {"file": tmp_path / "run.csv", "offset_s": -50, "stop_s": 950}
+    keys = growing(data={"cld": cld, "background": tmp_path / "clear.csv"})
+    result = fit(keys, starts=1, progress=False)
+    assert_true(result, {"G": 0.02})
+    assert result["series"]["times"] == 10
 
 
 @serial
