@@ -175,6 +175,64 @@ def test_bare_matrices(tmp_path, turn):
     check(saved(table[:, 1:]), LOG, COUNTS, np.arange(4))
 
 
+def as_from_r(rows, separator):
+    """As write.table does: the header and the rows' names in quotes, and no corner."""
+    header, *rows = rows
+    lines = [separator.join(f'"{cell}"' for cell in header)]
+    lines += [separator.join([f'"{name}"', *map(str, row)]) for name, *row in rows]
+    return "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize("separator", " ,;\t")
+@pytest.mark.parametrize("turn", [list, transposed])
+def test_a_header_without_its_corner(tmp_path, separator, turn):
+    header, *rows = turn(wide(LOG, COUNTS))
+    numbered = [header, *([k, *row] for k, row in enumerate(rows, 1))]
+    remarks = [[*row, "ok" * (k % 2)] for k, row in enumerate(rows)]
+    for text in (
+        as_from_r([header[1:], *rows], separator),
+        as_from_r(numbered, separator),
+        as_text([header[1:], *rows], separator),
+        as_text([[*header[1:], "comment"], *remarks], separator),
+        as_text([["", *header[1:], "comment"], *([*row, ""] for row in rows)], separator),
+    ):
+        check(read(tmp_path, text), LOG, COUNTS)
+
+
+def test_native_rows_that_r_has_numbered(tmp_path):
+    header, *rows = native(LOG, COUNTS)
+    rows = [[k, *row] for k, row in enumerate(rows, 1)]
+    check(read(tmp_path, as_from_r([header, *rows], " ")), LOG, COUNTS)
+
+
+def test_a_last_column_without_a_label_does_not_move_the_header(tmp_path):
+    header, *rows = wide(LOG, COUNTS, corner=0.0)
+    check(read(tmp_path, [header, *([*row, "ok"] for row in rows)]), LOG, COUNTS)
+    header, *rows = wide(LOG, COUNTS, np.arange(1.0, 5))
+    with pytest.raises(InputError, match="line"):
+        read(tmp_path, [header, *([*row, 21.5] for row in rows)])
+    first, *rows = transposed(wide(LINEAR, np.cumsum(counts_on(LINEAR), axis=0)))[1:]
+    with pytest.raises(InputError, match="line"):
+        read(tmp_path, [first[:-1], *rows])
+
+
+@pytest.mark.parametrize("lead", [lambda k: [k], lambda k: [k, k], lambda k: ["A", k, 20.5]])
+def test_transposed_instrument_export_behind_other_columns(tmp_path, lead):
+    header, *rows = transposed(instrument(COUNTS))
+    rows = [[""] * len(lead(0)) + header, *(lead(k) + row for k, row in enumerate(rows))]
+    check(read(tmp_path, rows), LOG, COUNTS, rtol=5e-5)
+    check(read(tmp_path, [*rows, rows[-1]]), LOG, COUNTS, rtol=5e-5)
+
+
+@pytest.mark.parametrize("turn", [list, transposed])
+@pytest.mark.parametrize("frames", [4, 12])
+def test_one_name_beside_a_linear_grid(tmp_path, turn, frames):
+    counts, times = counts_on(LINEAR, frames), np.arange(1, frames + 1) * 5.0
+    header, *rows = turn(wide(LINEAR, counts, times))
+    rows = [["name", *header], *(["A", *row] for row in rows)]
+    check(read(tmp_path, rows), LINEAR, counts, times)
+
+
 def test_two_axes_alike_need_the_flag(tmp_path):
     edges, times = np.arange(5, 100, 10.0), np.arange(1, 10) * 10.0
     counts = np.random.default_rng(0).poisson(500, (9, 9)).astype(float)

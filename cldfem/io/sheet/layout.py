@@ -136,6 +136,8 @@ def _down(head: Table) -> Layout | None:
     if max(len(head.line(k)) for k in range(main.start, len(head.raw))) > MOST_COLUMNS:
         return layout
     repeats = len(np.unique(main.values)) < 0.7 * len(main.values)
+    if not repeats and sum(is_numeral(layout.label(main.row + i)) for i in (1, 2)) == 2:
+        return layout  # Numbers over the values label frames that stand side by side.
     taken = {axis.row for axis in layout.axes.values()}
     for i in sorted(set(range(min(head.height, MOST_COLUMNS))) - taken):
         label, cells = layout.label(i), head.row(i)[main.start :]

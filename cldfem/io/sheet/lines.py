@@ -10,6 +10,7 @@ import numpy as np
 
 from cldfem.errors import InputError
 from cldfem.io import limits
+from cldfem.io.sheet.corner import without_corner
 from cldfem.io.sheet.labels import SECONDS_PER, UM_PER
 from cldfem.io.sheet.numerals import DECIMALS, Notation, find_notation, is_cut, is_numeral
 from cldfem.io.sheet.stamps import ORDERS
@@ -118,6 +119,12 @@ class Sheet:
         self.head = Table(self.dialect, list(compress(raw, keep)), lines, _HEAD_ROWS.stop)
         rows = ((line, self.head.line(k)) for k, line in enumerate(lines.tolist()))
         self.dialect.notation = notation or find_notation(rows, self.dialect.separator)
+        if header := without_corner(self.head, list(compress(filled.values(), keep))):
+            whole = re.sub("^(# ?)?", rf"\g<0>{self.dialect.separator}", header)
+            self._mend.append(lambda line: whole if line == header else line)
+            raw = list(map(self._mend[-1], self.head.raw))
+            self.head = Table(self.dialect, raw, lines, _HEAD_ROWS.stop)
+            self.notes.append("The header is a cell short, so its labels start at column 2.")
 
     def _read_start(self) -> tuple[list[tuple[list[str], bool]], dict[int, str]]:
         start, filled, number, size = [], {}, 0, 0

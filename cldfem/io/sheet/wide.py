@@ -44,9 +44,10 @@ class Wide:
         whole, start = sheet.whole(layout.above), layout.main.start
         self._table = table = whole.turn() if layout.head.turned else whole
         self._headers = sorted(axis.row for axis in layout.axes.values())
+        below = list(range(layout.above, len(table.raw)))
+        self._rows, stated = frames.value_columns(layout) if table.turned else (below, [])
         self._read_axes()
         if table.turned:
-            self._rows, stated = frames.value_columns(layout)
             top = min([start, *layout.header])
             width = max(line.count(whole.dialect.separator) for line in whole.raw[top:]) + 1
             self._rows = [i for i in (*self._rows, *range(MOST_COLUMNS, table.height)) if i < width]
@@ -56,16 +57,11 @@ class Wide:
                     top = j
                 elif any(filled) or j < top - 1:
                     break
-            self._lead = range(top, start)
         else:
-            self._rows, stated, self._lead = (
-                list(range(layout.above, table.height)),
-                [],
-                range(start),
-            )
             wide = (k for k in range(self._headers[0]) if table.cell(k, self._columns[-1]))
             top = next(wide, self._headers[0])
             self._headers[:0] = range(top, self._headers[0])
+        self._lead = range(top if table.turned else 0, start)
         self._titles, self._captions = frames.titles(sheet, range(top)), stated
         if len(self._rows) * len(self._columns) > sum(map(len, table.raw)) + 10**7:
             raise InputError("most rows are far shorter than the header")
@@ -75,7 +71,7 @@ class Wide:
     def _read_axes(self) -> None:
         """Read the lengths and find their columns; refuse a cell among them that heads numbers."""
         table, start, self._axes, places = self._table, self._main.start, {}, {}
-        others = [i for i in range(min(table.height, 50)) if i not in self._headers]
+        others = [*self._rows, *range(MOST_COLUMNS, 50)]
 
         def heads_numbers(j: int) -> bool:
             return not table.turned or any(is_numeral(table.cell(i, j)) for i in others)
@@ -86,6 +82,9 @@ class Wide:
             if axis.start < start and not table.turned:
                 raise self._not_a_length(self._main.row, axis.start)
             run = dict(enumerate(axis_in(table, axis.row, start).spans, start))
+            j = max(run, default=0)
+            if role == "boundary" and run and run[j] == run.get(j - 1) and not heads_numbers(j):
+                del run[j]  # the closing line again
             for j in (j for j, span in run.items() if not span and heads_numbers(j)):
                 raise self._not_a_length(axis.row, j)
             self._axes[role] = axis.label, list(filter(None, run.values()))
