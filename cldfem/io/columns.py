@@ -50,11 +50,8 @@ def open_columns(
         kept = [rows[k] for k in range(last + 1) if not all(map(worded, cells[k]))]
         if not kept:
             raise InputError("the table has no rows")
-        for i in (
-            () if turned else np.flatnonzero(table.overlong(table.raw[header], len(names)))[:1]
-        ):
-            if i > header:
-                raise InputError(OVERLONG.format(table.place(i)))
+        if not turned and (i := table.overlong(table.raw[header], len(names)).argmax()) > header:
+            raise InputError(OVERLONG.format(table.place(int(i))))
         yield table, kept, {j: names[j] for j in columns}
 
 

@@ -147,10 +147,8 @@ def _times(
     frames: Frames, number: Callable[[str], float], options: dict[str, Any]
 ) -> tuple[Floats, bool]:
     """Return the PSDs' times, else their numbers or their places; and whether these are times."""
-    count, clock = (
-        len(frames.values),
-        Clock(frames.tags, number, frames.place, options.get("time_unit")),
-    )
+    count = len(frames.values)
+    clock = Clock(frames.tags, number, frames.place, options.get("time_unit"))
     times = clock.times(options.get("date_order")) if count > 1 else None
     timed = times is not None
     if times is None:

@@ -133,10 +133,8 @@ class Clock:
         if "seconds" in tags:
             return self._seconds(tags["seconds"])
         self.relative = True
-        if "elapsed" in tags:
-            return self._from_clock(tags["elapsed"], None, date_order)
-        if "stamp" in tags:
-            return self._from_clock(tags["stamp"], None, date_order)
+        if tag := tags.get("elapsed") or tags.get("stamp"):
+            return self._from_clock(tag, None, date_order)
         if "clock" in tags and "days" not in tags and "unreadable" not in tags:
             return self._from_clock(tags["clock"], tags.get("date"), date_order)
         if tag := tags.get("unreadable"):

@@ -63,11 +63,8 @@ class _Entries:
         channels, long = self._channel_numbers(ends, lines), self._layout.overlong(block)[rows]
         counts = np.append(values[:, -1], self._highest)  # the measure of what is round-off
         wrong = unusable(counts[None], self._allow_negative)[0]
-        self._highest, counts, bad = (
-            counts[~wrong].max(),
-            counts[:-1],
-            (wrong[:-1] | long).nonzero()[0],
-        )
+        self._highest, counts = counts[~wrong].max(), counts[:-1]
+        bad = np.flatnonzero(wrong[:-1] | long)
         for j in bad[np.unique(frames[bad], return_index=True)[1]]:
             problem = fault(block, rows[j], columns[-1], counts[j])
             self.problems.setdefault(
@@ -170,8 +167,7 @@ def read_frames(sheet: Sheet, layout: Layout, pick: Pick, allow_negative: bool =
         raise InputError(
             f"{sheet.head.place(layout.above)}: there are no counts beside the channels"
         )
-    if len(columns) > 1:
-        columns = [columns[k] for k in pick([layout.label(i) for i in columns], True)]
+    columns = [columns[k] for k in pick([layout.label(i) for i in columns], True)]
     if len(columns) > 1:
         raise InputError(
             f"columns {columns[0] + 1} and {columns[1] + 1} could each hold the counts; "
