@@ -151,7 +151,7 @@ class PopulationBalance(Owner):
         grid, self._psi = self._cells.grid, psi
         means = grid.by_cell(psi) @ grid.node_weights
         whole = np.abs(means) @ grid.width
-        self._population.signed = whole - means @ grid.width > 2 * _SIGNED * whole
+        self._population.signed = bool(whole - means @ grid.width > 2 * _SIGNED * whole)
 
     def _publish(self) -> None:
         population = self._population
