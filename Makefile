@@ -3,7 +3,7 @@ export CLDFEM_VENV ?= .venv
 export CLDFEM_STACK ?= auto
 RANKS ?= 1 2 3
 # Seconds after which mpiexec ends a run; MPICH and Open MPI both read MPIEXEC_TIMEOUT.
-TIMEOUT ?= 900
+TIMEOUT ?= 1800
 
 BIN = "$(CLDFEM_VENV)"/bin
 MPIEXEC = MPIEXEC_TIMEOUT=$(TIMEOUT) $(BIN)/mpiexec
