@@ -10,8 +10,9 @@ def sample_path(name: str) -> Path:
 
     Args:
         name: ``"slurry.csv"``, simulated CLDs of spheroids with eta = 2; ``"batch.toml"``,
-            a case of two shapes for ``cldfem simulate`` and ``cldfem observe``; or
-            ``"nitrate.toml"``, a crystalliser with published kinetics.
+            a case of two shapes for ``cldfem simulate`` and ``cldfem observe``;
+            ``"nitrate.toml"``, a crystalliser with published kinetics; or ``"slow.toml"`` and
+            ``"fast.toml"``, two cooling batches for ``cldfem fit``, with their exports and logs.
     """
     folder = Path(__file__).parent
     names = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".toml"))
