@@ -94,14 +94,17 @@ class Options:
         self.prefix, self._defaults = prefix, dict(defaults)
         self.user = user if isinstance(user, UserOptions) else UserOptions(user)
         self._shared = self.user is user
-        self._saved: list[dict[str, str]] = []
+        self._saved: list[dict[str, str] | None] = []
 
     def warn_unread(self) -> None:
         """After a solve, name the options that had no effect, unless other solvers share them."""
-        if not self._shared:
+        if self.user and not self._shared:
             self.user.warn_unread()
 
     def __enter__(self) -> Self:
+        if not (self._defaults or self.user):  # reading the database costs as much as a small solve
+            self._saved.append(None)
+            return self
         database = PETSc.Options(self.prefix)
         present = database.getAll()  # asking for one by name would mark it as read
         values = {key: value for key, value in self._defaults.items() if key not in present}
@@ -114,8 +117,14 @@ class Options:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if (before := self._saved.pop()) is not None:
+            self._put_back(before)
+        if isinstance(error, PETSc.Error):
+            raise self._explained(error)
+
+    def _put_back(self, before: Mapping[str, str]) -> None:
         database = PETSc.Options(self.prefix)
-        before, now = self._saved.pop(), database.getAll()
+        now = database.getAll()
         # PETSc gives a deprecated option its new name as it reads it.
         unread = self.user.keys() - self.user.read
         self.user.read.update(k for k in unread if k not in now or option_was_read(self.prefix + k))
@@ -123,8 +132,6 @@ class Options:
             database.delValue(key)
         for key in self.user.keys() & before.keys():
             database.setValue(key, before[key] or None)
-        if isinstance(error, PETSc.Error):
-            raise self._explained(error)
 
     def _explained(self, error: BaseException) -> BaseException:
         while isinstance(error, PETSc.Error) and error.__cause__ is not None:

@@ -76,7 +76,9 @@ class Layout(Owner):
 
     def scatter(self, whole: Floats | float, vector: PETSc.Vec) -> None:
         """Set a vector to a whole state or its rate, of which this rank's cells are read."""
-        self._state[:], self._clock[:] = whole, 1.0
+        self._state[...] = whole
+        if len(self._clock):
+            self._clock[0] = 1.0
         self._collect.mult(self._whole, vector)
 
     def by_cell(self, whole: Floats) -> Floats:

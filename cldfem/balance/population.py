@@ -21,6 +21,7 @@ from cldfem.psd import spaces
 
 _JUDGE_STEPS = 16
 _SIGNED = 0.01  # a density whose negative part is a larger share is meant to have one
+_UNCOUNTED = np.zeros(COUNTERS)
 
 
 class PopulationBalance(Owner):
@@ -101,8 +102,8 @@ class PopulationBalance(Owner):
         given |= {kind: law for kind, law in more.items() if law is not None}
         rates = {k: rate_of(k, law, cells, signed=k == "growth") for k, law in given.items()}
         self._population = Population(cells, rates, residence_time, daughters, terms)
-        self._judged, self._size = 0, spaces.owned_size(V)
         self._psd = fem.Function(V, name="psd")
+        self._judged, self._values = 0, self._psd.x.array[: spaces.owned_size(V)]
         self._take(self._population.seed(seeds, mass=not self._population.simple))
         self._publish()
         system = System([self._population], list(rates.values()))
@@ -135,7 +136,7 @@ class PopulationBalance(Owner):
         if stop == self.time:
             return self.psd
         self._accept_edits()
-        state = self.stepper.advance(np.append(self._psi, np.zeros(COUNTERS)), self.time, stop)
+        state = self.stepper.advance(np.concatenate((self._psi, _UNCOUNTED)), self.time, stop)
         self._psi, self.time = state[:-COUNTERS], stop
         for name, count in zip(COUNTED, state[-COUNTERS:].tolist(), strict=False):
             setattr(self, name, getattr(self, name) + count)
@@ -149,20 +150,21 @@ class PopulationBalance(Owner):
 
     def _take(self, psi: Floats) -> None:
         grid, self._psi = self._cells.grid, psi
-        means = grid.by_cell(psi) @ grid.node_weights
-        whole = np.abs(means) @ grid.width
-        self._population.signed = bool(whole - means @ grid.width > 2 * _SIGNED * whole)
+        means = psi.reshape(grid.cells, -1).dot(grid.node_weights)
+        whole = np.abs(means).dot(grid.width)
+        self._population.signed = bool(whole - means.dot(grid.width) > 2 * _SIGNED * whole)
 
     def _publish(self) -> None:
         population = self._population
         nonnegative = self._nonnegative and not population.signed
         self._cells.write(self._psi, self._psd, nonnegative=nonnegative, mass=not population.simple)
-        self._shown = self._psd.x.array[: self._size].copy()
+        self._shown = self._values.tobytes()
 
     def _accept_edits(self) -> None:
         """Take over what the user has written into ``psd``."""
-        now = self._psd.x.array[: len(self._shown)]
-        if self.comm.allreduce(not np.array_equal(now, self._shown), MPI.LOR):
+        now = self._values.tobytes()
+        edited = now != self._shown
+        if self.comm.allreduce(edited, MPI.LOR) if self.comm.size > 1 else edited:
             self._psd.x.scatter_forward()
             self._take(self._cells.nodal(self._psd))
-            self._shown = now.copy()
+            self._shown = now

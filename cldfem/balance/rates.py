@@ -78,14 +78,14 @@ class Rate:
         self._interpolate()
 
     def __call__(self, t: float) -> Value:
-        if self.coupled or len(self.knots):
+        if self.coupled:
             return self._checked(t)
-        key = t if self.opaque else 0.0
-        if key not in self._known:
+        key = t if self.opaque or len(self.knots) else 0.0
+        if (value := self._known.get(key)) is None:
             if len(self._known) == _REMEMBERED:
                 del self._known[next(iter(self._known))]
-            self._known[key] = self._checked(t)
-        return self._known[key]
+            value = self._known[key] = self._checked(t)
+        return value
 
     def _checked(self, t: float) -> Value:
         result = self._evaluate(t)
@@ -186,7 +186,7 @@ class Rate:
 def _of_constants(law: Any, constants: list[Any]) -> Any:
     """Evaluate an expression of constants alone, which needs no compiler."""
     if isinstance(law, fem.Constant):
-        return law.value
+        return law.value.item()
     try:
         return law((), {constant: constant.value.tolist() for constant in constants})
     except (ArithmeticError, ValueError):

@@ -43,6 +43,7 @@ class Stepper(Owner):
         self.system, self._steps = system, steps
         first, shapes = system.populations[0], len(system.populations)
         self._comm, self._degree = first.cells.comm, first.grid.degree
+        self._alone = self._comm.size == 1  # a gather takes microseconds even then
         dense = any(population.dense for population in system.populations)
         self._stiffness = rule.Stiffness(8 + dense * first.grid.size / 25)
         self._proposal = math.inf
@@ -73,11 +74,11 @@ class Stepper(Owner):
 
     def agreed(self, now: float, time: float) -> tuple[float, float]:
         """Return the first rank's start and stop, if they are in order and the others' too."""
-        times = self._comm.allgather((float(now), float(time)))
-        now, stop = times[0]
+        own = (float(now), float(time))
+        (now, stop), *others = [own] if self._alone else self._comm.allgather(own)
         if not -math.inf < now <= stop < math.inf:
             raise InputError(f"the population balance cannot go from time {now:g} to {stop:g}")
-        if any(not math.isclose(other, stop, rel_tol=1e-12) for _, other in times):
+        if others and not all(math.isclose(other, stop, rel_tol=1e-12) for _, other in others):
             raise InputError("the ranks ask the population balance for different times")
         return now, stop
 
@@ -93,7 +94,7 @@ class Stepper(Owner):
         self._stop, self._span, self._pace = stop, stop - start, (ts.getStepNumber(), start)
         tables = [rate.knots for rate in self.system.rates if len(rate.knots)]
         self._room = min([self._span, method.longest, *((k[-1] - k[0]) / len(k) for k in tables)])
-        if self._proposal == math.inf and not self.system.amounts(state).all():
+        if method.adaptive and self._proposal == math.inf and not self.system.amounts(state).all():
             self._proposal = self._span / 20
         self._time, self._state = start, state
         ts.setMaxTime(stop)
@@ -110,7 +111,7 @@ class Stepper(Owner):
         rates = self.system.rates
         for rate in rates:
             rate.refresh()
-        if self._comm.size > 1:
+        if not self._alone:
             with collective(self._comm):
                 sums = {r.name: float(np.abs(r(t)).sum()) for r in rates if not r.coupled}
             first, *others = self._comm.allgather(sums)
@@ -155,7 +156,8 @@ class Stepper(Owner):
             )
 
     def _share_failure(self) -> None:
-        self._largest(lambda: 0.0)
+        if self._failure is not None or not self._alone:
+            self._largest(lambda: 0.0)
 
     def _plan(self) -> None:
         """Choose the end and the kind of the next step, and the error that it may have."""
@@ -210,7 +212,7 @@ class Stepper(Owner):
     def _largest(self, function: Callable[[], float]) -> float:
         """Return the function's largest value on any rank, or raise its error on all."""
         value = self._guarded(function)
-        values = [value] if self._comm.size == 1 else self._comm.allgather(value)
+        values = [value] if self._alone else self._comm.allgather(value)
         if None in values:
             failure, self._failure = self._failure, None
             with collective(self._comm):
@@ -278,12 +280,12 @@ class Stepper(Owner):
             # No step is exact enough against nothing, so measure against what the trials make.
             self._amounts = np.fmax(self._amounts, self.system.amounts(state))
             self._set_tolerances()
-        rate = self._guarded(self._rate, t, state)
+        rate = self._guarded(self._rate if self._method.adaptive else self.system.rate, t, state)
         self._layout.scatter(0.0 if rate is None else rate, rates)
 
     def _rate(self, t: float, state: Floats) -> Floats:
         rate = self.system.rate(t, state)
-        if self._method.adaptive and not np.abs(rate).max() < _OVERFLOW:
+        if not np.abs(rate).max() < _OVERFLOW:
             raise InputError(
                 f"the crystals change without bound at time {t:g}: check the units of the rates, "
                 "and whether one feeds on itself"

@@ -129,11 +129,15 @@ class Population:
         values = self.cells.sample(seeds, "seeds")
         return self.grid.project(values, self.cells.rule, mass=mass)
 
-    def add_rate(self, t: float, psi: Floats, out: Floats) -> None:
-        """Add the rates of psi and of the counters to ``out``."""
+    def rate(self, t: float, psi: Floats) -> Floats:
+        """Return the rates of psi and of the counters."""
+        total = np.zeros(len(psi) + COUNTERS)
         for term in self.terms:
-            rate = term.rate(t, psi)
-            out[: len(rate)] += rate
+            if len(rate := term.rate(t, psi)) == len(total):
+                total += rate
+            else:
+                total[:-COUNTERS] += rate
+        return total
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
         """Return the derivative of those rates by psi and the counters."""
@@ -147,7 +151,7 @@ class Population:
 
     def amounts(self, psi: Floats) -> Floats:
         """Return the sizes of the zeroth and third moments."""
-        return np.abs(psi @ self._measures.T)
+        return np.abs(psi.dot(self._measures.T))
 
     def scale(self, amounts: Floats) -> Floats:
         """At each node, the density that puts all the number, or all the volume, in its cell."""
@@ -163,7 +167,7 @@ class Population:
         counted[:] = 0
         amounts = self.amounts(psi)
         self.most = np.maximum(self.most, amounts)
-        if self.counters[ESCAPED] > 0 and (lost := self.lost(psi)) > _NOTABLE_LOSS:
+        if self.counters[ESCAPED] > 0 and (lost := self._lost(amounts[1])) > _NOTABLE_LOSS:
             self._warn(
                 "loss",
                 f"crystals are leaving through r_max = {grid.edges[-1]:g} "
@@ -177,9 +181,12 @@ class Population:
 
     def lost(self, psi: Floats) -> float:
         """Return the share of the volume, with that of the product, that has left through r_max."""
-        counters = self.counters
+        return self._lost(self.amounts(psi)[1])
+
+    def _lost(self, volume: float) -> float:
+        counters = self.counters.tolist()
         lost = max(counters[ESCAPED] * self.grid.edges[-1] ** 3, counters[ESCAPED_R3], 0.0)
-        kept = max(self.amounts(psi)[1], _REMAINS * self.most[1]) + counters[WITHDRAWN_R3]
+        kept = max(volume, _REMAINS * self.most[1]) + counters[WITHDRAWN_R3]
         return float(lost and lost / (lost + kept))
 
     def judge(self, psi: Floats, time: float, skip: int = 0) -> None:
@@ -247,9 +254,11 @@ class System:
 
     def rate(self, t: float, y: Floats) -> Floats:
         """Return dy/dt."""
+        if self.size == self.nodes + COUNTERS:
+            return self.populations[0].rate(t, y[: self.nodes])
         out = np.zeros(self.size)
         for population, psd, block in zip(self.populations, self.psds, self.blocks, strict=True):
-            population.add_rate(t, y[psd], out[block])
+            out[block] = population.rate(t, y[psd])
         return out
 
     def jacobian(self, t: float, y: Floats) -> sparse.csr_matrix:
@@ -261,10 +270,10 @@ class System:
 
     def frequency(self, t: float, y: Floats) -> float:
         """Return about the spectral radius of the Jacobian."""
-        return max(
-            sum(term.frequency(t, y[psd]) for term in population.terms)
-            for population, psd in zip(self.populations, self.psds, strict=True)
-        )
+        highest = 0.0
+        for population, psd in zip(self.populations, self.psds, strict=True):
+            highest = max(sum([term.frequency(t, y[psd]) for term in population.terms]), highest)
+        return highest
 
     def amounts(self, y: Floats) -> Floats:
         """Return each population's number and volume, against which errors are measured."""
