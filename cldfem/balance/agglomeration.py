@@ -16,7 +16,7 @@ from scipy import sparse
 from cldfem._types import Floats
 from cldfem.balance import transfer
 from cldfem.balance.grid import COUNTERS, ESCAPED, ESCAPED_R3, SizeGrid, gauss
-from cldfem.balance.terms import Law, times
+from cldfem.balance.terms import Law
 
 _CELL_PAIRS = 4000  # that are integrated at a time
 
@@ -24,7 +24,7 @@ _CELL_PAIRS = 4000  # that are integrated at a time
 class Agglomeration:
     """The term for a kernel beta(t, r1, r2), which is taken at the ``pairs``.
 
-    An agglomerate beyond r_max has escaped.
+    An agglomerate beyond r_max has escaped. ``rate`` also takes PSDs in rows, with a beta for each.
     """
 
     def __init__(self, grid: SizeGrid, law: Law) -> None:
@@ -44,7 +44,7 @@ class Agglomeration:
         meetings = np.repeat(psi, np.arange(1, self._grid.size + 1), axis=-1)
         meetings *= psi.take(self._smaller, axis=-1)
         meetings *= self._law(t)
-        return times(self._outcome, meetings)
+        return (self._outcome @ meetings.T).T  # type: ignore[no-any-return]
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
         nodes = np.column_stack([self._smaller, self._larger])
@@ -55,8 +55,6 @@ class Agglomeration:
     def frequency(self, t: float, psi: Floats) -> float:
         """Estimate it from the Jacobian's diagonal, in which a small partner counts for little."""
         psi, beta = np.abs(psi), self._law(t)
-        if psi.ndim > 1:
-            psi, beta = psi.max(axis=0), np.atleast_2d(beta).max(axis=0)
         size, (of_larger, of_smaller) = self._grid.size, self._diagonal
         as_larger = np.bincount(self._larger, of_larger * beta * psi[self._smaller], size)
         as_smaller = np.bincount(self._smaller, of_smaller * beta * psi[self._larger], size)

@@ -17,7 +17,7 @@ from scipy import sparse
 from cldfem._types import Floats
 from cldfem.balance import transfer
 from cldfem.balance.grid import SizeGrid, gauss
-from cldfem.balance.terms import Law, times
+from cldfem.balance.terms import Law
 from cldfem.errors import InputError
 
 Daughters: TypeAlias = Callable[[Floats, Floats], ArrayLike] | Sequence[float] | None
@@ -31,7 +31,8 @@ class Breakage:
     """The term for a rate S(t, r), which is taken at the nodes.
 
     ``daughters`` is a function b(r, R), or the fragments' shares of the volume. By default there
-    are two fragments, uniform in volume: b = 6 r^2 / R^3.
+    are two fragments, uniform in volume: b = 6 r^2 / R^3. ``rate`` also takes PSDs in rows, with an
+    S for each.
     """
 
     def __init__(self, grid: SizeGrid, law: Law, daughters: Daughters = None) -> None:
@@ -48,7 +49,7 @@ class Breakage:
         return grid.nodes
 
     def rate(self, t: float, psi: Floats) -> Floats:
-        return times(self._outcome, self._law(t) * psi)
+        return self._outcome.dot((self._law(t) * psi).T).T  # type: ignore[no-any-return]
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
         return sparse.csr_matrix(self._outcome * self._law(t))

@@ -1,6 +1,7 @@
 """The discretisation in size: discontinuous polynomials, held by their values at Gauss points."""
 
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,6 +16,8 @@ BORN, DISSOLVED, ESCAPED, FED, WITHDRAWN = range(5)  # crystals
 ESCAPED_R3, FED_R3, WITHDRAWN_R3, GROWN_R3 = range(5, 9)  # sums of r^3; the last is from solution
 COUNTERS = 9
 COUNTED = ("born", "dissolved", "escaped", "fed", "withdrawn")
+
+_DENSE_NODES = 150  # up to here a dense product is done before SciPy has begun a sparse one
 
 
 @cache
@@ -135,8 +138,19 @@ class SizeGrid:
         keep = (columns >= 0) & (columns < self.cells * width) & (data != 0)
         values, indices, lengths = data[keep], columns[keep], keep.sum(axis=(2, 3)).ravel()
         if counters is not None:
+            counters = counters.reshape(COUNTERS, -1)
             values = np.append(values, counters[counters != 0])
             indices = np.append(indices, np.nonzero(counters)[1])
             lengths = np.append(lengths, np.count_nonzero(counters, axis=1))
         shape = (len(lengths), self.cells * width)
         return sparse.csr_matrix((values, indices, np.append(0, lengths.cumsum())), shape=shape)
+
+    def product(self, blocks: dict[int, Floats], counters: Floats) -> Any:
+        """Return the same matrix in the form whose ``dot`` is quickest."""
+        if self.size > _DENSE_NODES:
+            return self.banded(blocks, counters)
+        matrix, cells = np.zeros((self.cells, self.degree + 1, *counters.shape[1:])), self.cells
+        for k, block in blocks.items():
+            rows = np.arange(max(-k, 0), cells - max(k, 0))
+            matrix[rows, :, rows + k] = block[rows]
+        return np.vstack([matrix.reshape(self.size, -1), counters.reshape(COUNTERS, -1)])

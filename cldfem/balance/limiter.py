@@ -2,8 +2,8 @@
 
 Beside a jump, polynomials ripple below zero. In such a cell the polynomial is drawn towards its
 mean until it touches zero, after Zhang and Shu, which keeps the order where the PSD is smooth. The
-number and the mass that this changes are then taken back from the nearest cells that have them.
-All functions here take PSDs on leading axes too.
+number and the mass that this changes are then taken back from the cells nearby, and what those
+cannot give, from all. Inside, arrays are by cell and then by PSD, which suits a block of many.
 """
 
 import math
@@ -11,35 +11,55 @@ from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg import solveh_banded
+from scipy.ndimage import convolve1d
 
 from cldfem._types import Floats
 from cldfem.balance.grid import SizeGrid, gauss
 
-_PIECES = 32  # of a cell, on each of which Bernstein's coefficients bound the polynomial
+_PIECES = 8  # of a cell, on each of which Bernstein's coefficients bound the polynomial
 _MARGIN = 1e-12  # of a cell's mean, which keeps the PSD above zero through a change of basis
+_REACH = 4  # cells on either side that repay
 _MOST = 0.5  # the largest relative change of a cell in one round of repayment
-_NEGLIGIBLE = 1e-14
+_ROUNDS = 20
+_ALIKE = 1e-14  # cells whose volumes spread less cannot pay mass apart from number
+_TINY = 1e-300
+_NEAR = 1.0 * (np.abs(np.subtract.outer(*[np.arange(100)] * 2)) <= _REACH)
 
 
 def limit(grid: SizeGrid, psi: Floats) -> Floats:
-    """Return a PSD that is nowhere negative, with the same zeroth and third moments.
+    """Make a PSD nowhere negative, with the same zeroth and third moments, and return it.
 
-    A PSD that is not negative comes back as it is. If the cells cannot hold both moments, as when
-    all crystals are at one end of a cell, the number is kept.
+    ``psi`` is changed in place, and may have a column for each of many PSDs. One that is not
+    negative stays as it is. If the cells cannot hold both moments, as when all crystals are at one
+    end of a cell, the number is kept.
     """
-    cells = grid.by_cell(psi)
-    lowest = (cells @ _bounds(grid.degree, 1)).min(axis=-1)
-    if grid.degree > 1 and (doubtful := lowest < 0).any():
-        lowest[doubtful] = (cells[doubtful] @ _bounds(grid.degree, _PIECES)).min(axis=-1)
-    if not (negative := lowest < 0).any():
+    rough, bounds, averages, measures = _tests(grid)
+    cells = psi.reshape(grid.cells, grid.degree + 1, -1)
+    rows = _in_reach((rough @ cells).min(axis=(1, 2)) < 0).nonzero()[0]
+    if not len(rows):
         return psi
-    rippled, limited = cells[negative], cells.copy()
-    mean = np.maximum(rippled @ grid.node_weights, 0)[:, None]
-    kept = (1 - _MARGIN) * mean / (mean - lowest[negative, None])
-    limited[negative] = mean + kept * (rippled - mean)
-    weights = grid.by_cell(np.array([grid.weights, grid.moment_weights(3)]))
-    held, owed = (np.einsum("...ci,kci->k...c", v, weights) for v in (limited, cells - limited))
-    return (limited * _repay(held, owed)[..., None]).reshape(psi.shape)
+    part, measured = cells.take(rows, axis=0), measures.take(rows, axis=2)
+    means = np.empty((2, *part.shape[::2]))
+    np.matmul(averages.take(rows, axis=0), part, out=means.swapaxes(0, 1))
+    debt = (bounds @ part).max(axis=1)
+    zero = np.zeros(debt.shape)  # NumPy's maximum is three times slower with a number
+    np.maximum(debt, zero, out=debt)
+    flat = np.maximum(means[1], zero)
+    kept = flat / (flat + debt + _TINY)
+    flat -= kept * flat
+    held = means * kept
+    held += flat
+    means -= held
+    owed = measured @ means
+    factor, paid = _settle(measured, held, owed, _shares(held[1], debt))
+    part *= (kept * factor)[:, None]
+    part += (flat * factor)[:, None]
+    cells[rows] = part
+    if paid.min() < 1:
+        left = np.flatnonzero(paid < 1)
+        held = (averages @ cells[..., left]).swapaxes(0, 1)
+        cells[..., left] *= _from_all(measures, held, (owed * (1 - paid))[..., left])[:, None]
+    return psi
 
 
 def continuous(grid: SizeGrid, psi: Floats, *, nonnegative: bool, mass: bool) -> Floats:
@@ -66,13 +86,15 @@ def continuous(grid: SizeGrid, psi: Floats, *, nonnegative: bool, mass: bool) ->
     lift = nonnegative and (values @ _bounds(p, _PIECES)).min() < 0
     if lift or (mass and nonnegative and found.min() >= 0):
         lifted = np.maximum(found, _MARGIN * np.convolve(found.clip(0), np.ones(2 * p + 1))[p:-p])
-        weights = np.array([tested(grid.weights), tested(grid.moment_weights(3))])
-        owed = weights * (found - lifted)
-        if mass:
-            missed = grid.moment_weights(3) * (psi - values.ravel())
-            shares = weights[1] * lifted
-            owed[1] += missed.sum() * shares / (shares.sum() or 1.0)
-        values = (lifted * _repay(weights * lifted, owed))[dofs] @ basis.T
+        measures = np.array([[tested(grid.moment_weights(k))] for k in (3, 0)])
+        held, debt = np.array([lifted, lifted])[..., None], (lifted - found)[:, None]
+        owed = -measures @ debt
+        factor, paid = _settle(measures, held, owed, _shares(held[1], np.abs(debt)))
+        owed *= 1 - paid
+        owed[0] += mass * grid.moment_weights(3) @ (psi - values.ravel())
+        if owed.any():
+            factor *= _from_all(measures, held * factor, owed)
+        values = (lifted * factor[:, 0])[dofs] @ basis.T
     return values.ravel()
 
 
@@ -85,65 +107,80 @@ def unresolved(grid: SizeGrid, psi: Floats) -> Floats:
     return error  # type: ignore[no-any-return]
 
 
-def _repay(held: Floats, owed: Floats) -> Floats:
-    """Return the cells' positive factors that add the ``owed`` number and mass to the ``held``.
+def _shares(density: Floats, debt: Floats) -> Floats:
+    """Return what part of its crystals each cell gives, if those in reach share a cell's debt."""
+    able = _in_reach(density + debt)
+    able += _TINY
+    return _in_reach(np.divide(debt, able, out=able))
 
-    Blocks of cells settle what they can, and leave the rest to shifted and then to wider blocks.
-    """
-    count, factor = held.shape[-1], np.ones(held.shape[1:])
-    total = held.sum(axis=-1) + owed.sum(axis=-1)
-    negligible = _NEGLIGIBLE * np.abs(total)
-    for block, starts in _rounds(count):
-        if (np.abs(owed).sum(axis=-1) <= negligible).all():
+
+def _in_reach(values: np.ndarray) -> Floats:
+    """Return, for each cell, the sum over those in reach."""
+    if (count := len(values)) <= len(_NEAR):
+        return _NEAR[:count, :count] @ values
+    return convolve1d(values, np.ones(2 * _REACH + 1), 0, float, "constant")  # type: ignore[no-any-return]
+
+
+def _from_all(measures: Floats, held: Floats, owed: Floats) -> Floats:
+    """Return the factors with which all cells pay what they can of the mass, and the number."""
+    factor = even = np.ones_like(held[1])
+    number = np.maximum(measures[1] @ held[1] + owed[1], 0)
+    for _ in range(_ROUNDS):
+        more, paid = _settle(measures, held * factor, owed, even)
+        factor, owed = factor * more, owed * (1 - paid) * (paid > 0.1 / _ROUNDS)
+        if not owed.any():
             break
-        change, share = _settle(held * factor, owed, block, starts)
-        factor, owed = factor * (1 + change), owed * (1 - share)
-    number = (held[0] * factor).sum(axis=-1)
-    return factor * _ratio(np.maximum(total[0], 0), number)[..., None]
+    return factor * (number / (measures[1] @ (held[1] * factor) + _TINY))  # type: ignore[no-any-return]
+
+
+def _settle(measures: Floats, held: Floats, owed: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Return the cells' positive factors, and the share of each PSD's debts that they pay.
+
+    A factor is 1 + weight (a + b s), where s rises from 0 to 1 with the volume of a crystal, and is
+    a half at the mean volume of those that pay.
+
+    Args:
+        measures: For the mass and then the number, a row whose product with ``held`` gives it.
+        held: For each of the two, the mean density by cell and PSD.
+        owed: For each of the two, a row by PSD.
+        weight: By cell and PSD.
+    """
+    paying = held * weight
+    totals = measures @ paying + _TINY
+    cubes = (measures[0] / measures[1]).T
+    s = cubes + totals[0] / totals[1]
+    paying *= np.divide(cubes, s, out=s)
+    centres = measures @ paying / totals
+    shares = owed / np.maximum(totals, 1e-100 * np.abs(owed))
+    spread = (centres[0] - centres[1])[0]
+    b = (shares[0] - shares[1]) / np.maximum(spread, _ALIKE)
+    s *= b
+    s += shares[1] - b * centres[1]
+    s *= weight
+    paid = np.ones(len(spread))
+    if np.abs(s).max() > _MOST or spread.min() <= _ALIKE:
+        paid = _MOST / np.abs(s).max(axis=0, initial=_MOST)
+        paid *= (spread > _ALIKE) | ~owed.any(axis=(0, 1))
+        s *= paid
+    s += 1
+    return s, paid
 
 
 @lru_cache(maxsize=8)
-def _rounds(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each round, the block of each cell, and the first cell of each block."""
-    sizes = [size for size in 6 * 4 ** np.arange(12) if size < count]
-    rounds = [(size, shift) for size in sizes for shift in (0, size // 2)] + [(count, 0)] * 8
-    return [
-        ((np.arange(count) + shift) // size, np.arange(-shift, count, size).clip(0))
-        for size, shift in rounds
-    ]
+def _tests(grid: SizeGrid) -> tuple[Floats, ...]:
+    """Return the maps from a cell to a few lower bounds, to minus closer ones, and to two means.
 
-
-def _settle(
-    held: Floats, owed: Floats, block: np.ndarray, starts: np.ndarray
-) -> tuple[Floats, Floats]:
-    """Return each cell's relative change, and the share of its block's debts that this pays.
-
-    With v the mean r^3 of a cell and V that of its block, the change is (a + b v) / (V + v).
+    Those are the mean density by mass and by number. Their ``measures`` come last.
     """
-
-    def total(values: Floats) -> Floats:
-        return np.add.reduceat(values, starts, axis=-1)[..., block]
-
-    sums, (number, mass) = total(held), total(owed)
-    typical = _ratio(sums[1], sums[0])
-    v = _ratio(_ratio(held[1], held[0]), typical)
-    weight = _ratio(held[0], sums[0]) / (1 + v)
-    weights = total(weight)
-    centre = _ratio(total(weight * v), weights)
-    spread = total(weight * (v - centre) ** 2)
-    number, mass = _ratio(number, sums[0], 1e-100), _ratio(mass, sums[1], 1e-100)
-    able = (spread > 1e-16) & (np.abs(number) < 1e50) & (np.abs(mass) < 1e50)
-    slope = _ratio(able * (mass - centre * number), spread)
-    change = (_ratio(able * number, weights) + slope * (v - centre)) / (1 + v) * (held[0] > 0)
-    largest = np.maximum.reduceat(np.abs(change), starts, axis=-1)[..., block]
-    share = able * _MOST / np.maximum(largest, _MOST)
-    return share * change, share
-
-
-def _ratio(a: Floats, b: Floats, least: float = 0.0) -> Floats:
-    """a / b, but 0 where b is not positive, and no larger than 1 / ``least``."""
-    divisor = np.where(b > 0, b, np.inf)
-    return a / (np.maximum(divisor, least * np.abs(a)) if least else divisor)
+    rough, close = (
+        np.delete(_bounds(grid.degree, pieces).T, np.s_[grid.degree + 1 :: grid.degree + 1], axis=0)
+        - _MARGIN * grid.node_weights
+        for pieces in (1, _PIECES if grid.degree > 1 else 1)
+    )
+    weights = grid.by_cell(np.array([grid.moment_weights(3), grid.weights]))
+    measures = weights.sum(axis=2)
+    averages = np.ascontiguousarray((weights / measures[..., None]).swapaxes(0, 1))
+    return rough, -(1 + _MARGIN) * close, averages, measures[:, None]
 
 
 def _bernstein(degree: int, x: Floats) -> Floats:

@@ -79,8 +79,8 @@ class Cells:
 
     def nodal(self, function: fem.Function) -> Floats:
         """Return a function of the space itself at the grid's nodes."""
-        local = self.to_nodes @ function.x.array[self.dofs][..., None]
-        return gather_rows(self.comm, local)[self._order].ravel()
+        local = self.to_nodes @ function.x.array.take(self.dofs)[..., None]
+        return gather_rows(self.comm, local).take(self._order, axis=0).ravel()
 
     def sample(self, density: Seeds, name: str) -> Floats:
         """Return a function of this mesh, or a function of r, at the points of ``rule``."""
@@ -103,10 +103,10 @@ class Cells:
         if self.continuous:
             psi = limiter.continuous(self.grid, psi, nonnegative=nonnegative, mass=mass)
         elif nonnegative:
-            psi = limiter.limit(self.grid, psi)
-        values = (self.to_dofs @ self.grid.by_cell(psi)[self.index, :, None])[..., 0]
-        function.x.array[self.dofs] = (
-            np.maximum(values, 0) if nonnegative and self._nodal else values
+            psi = limiter.limit(self.grid, psi.copy())
+        values = self.to_dofs @ psi.reshape(self.grid.cells, -1, 1).take(self.index, axis=0)
+        function.x.array.put(
+            self.dofs, np.maximum(values, 0.0) if nonnegative and self._nodal else values
         )
         if self.comm.size > 1:
             function.x.scatter_forward()

@@ -1,8 +1,7 @@
 """The terms of the population balance that act between neighbouring sizes, and their protocol.
 
 Each takes its coefficient as a function of time, whose value is a number or an array at the points
-that the term names. A term works as well on a block of PSDs, one a row; its coefficient may then
-have a row for each, with one column if it does not depend on the size.
+that the term names.
 """
 
 from collections.abc import Callable
@@ -18,8 +17,6 @@ from cldfem.balance.grid import COUNTERS, SizeGrid, gauss, lobatto
 
 Value: TypeAlias = float | Floats
 Law: TypeAlias = Callable[[float], Value]
-
-_DENSE_NODES = 150  # up to here a dense product is done before SciPy has begun a sparse one
 
 
 class Term(Protocol):
@@ -39,11 +36,6 @@ class Term(Protocol):
         """Return about the Jacobian's spectral radius, which limits an explicit step, or 0."""
 
 
-def times(matrix: Any, psi: Floats) -> Floats:
-    """Apply a matrix to a PSD, or to each row of a block."""
-    return matrix @ psi if psi.ndim == 1 else (matrix @ psi.T).T  # type: ignore[no-any-return]
-
-
 class Growth:
     """-d(G psi)/dr, by upwind DG. For a test function v on a cell,
 
@@ -58,8 +50,7 @@ class Growth:
         courant = (grid.degree + 1) * (grid.degree + 2) / grid.width
         self._courant, self._narrowest = np.repeat(courant, grid.degree + 2), float(courant.max())
         self._basis = grid.basis(self.points(grid))
-        self._matrices: dict[tuple[bool, bool], sparse.csr_matrix] = {}
-        self._arrays: dict[bool, Floats] = {}
+        self._uniform: dict[bool, Any] = {}
 
     @staticmethod
     def points(grid: SizeGrid) -> Floats:
@@ -69,63 +60,63 @@ class Growth:
     def rate(self, t: float, psi: Floats) -> Floats:
         G = self._law(t)
         if isinstance(G, float):
-            small = psi.size <= _DENSE_NODES and psi.ndim == 1
-            return G * times(self._dense(G >= 0) if small else self._matrix(G >= 0, True), psi)
-        uniform = G.shape[-1] == 1
-        if not uniform:
-            psi = (self._grid.by_cell(psi) @ self._basis.T).reshape(*psi.shape[:-1], -1)
-        rate = times(self._matrix(True, uniform), np.maximum(G, 0) * psi)
+            if (upwards := G >= 0) not in self._uniform:
+                self._uniform[upwards] = self._grid.product(*self.blocks(1.0 if upwards else -1.0))
+            return abs(G) * self._uniform[upwards].dot(psi)  # type: ignore[no-any-return]
+        psi = (self._grid.by_cell(psi) @ self._basis.T).ravel()
+        rate = self._products[0].dot(np.maximum(G, 0) * psi)
         if G.min() < 0:
-            rate += times(self._matrix(False, uniform), np.minimum(G, 0) * psi)
-        return rate
+            rate += self._products[1].dot(np.minimum(G, 0) * psi)
+        return rate  # type: ignore[no-any-return]
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
-        G, grid = self._law(t), self._grid
-        if isinstance(G, float):
-            return G * self._matrix(G >= 0, True)
-        up, down = (
-            grid.banded({0: grid.by_cell(part(G, 0))[..., None] * self._basis})
-            for part in (np.maximum, np.minimum)
-        )
-        return self._matrix(True, False) @ up + self._matrix(False, False) @ down
+        return self._grid.banded(*self.blocks(self._law(t)))
 
     def frequency(self, t: float, psi: Floats) -> float:
         """The spectral radius of upwind DG of degree p is at most (p + 1) (p + 2) |G| / h."""
         G = self._law(t)
         if isinstance(G, float):
             return abs(G) * self._narrowest
-        return float((np.abs(G) * (self._narrowest if G.shape[-1] == 1 else self._courant)).max())
+        return float((np.abs(G) * self._courant).max())
 
-    def _dense(self, upwards: bool) -> Floats:
-        if upwards not in self._arrays:
-            self._arrays[upwards] = self._matrix(upwards, True).toarray()
-        return self._arrays[upwards]
+    def blocks(self, G: Value) -> tuple[dict[int, Floats], Floats]:
+        """Return the term's matrix for this rate, as ``SizeGrid.banded`` takes it."""
+        G = self._grid.by_cell(G * np.ones_like(self._courant))[..., None]
+        up, down = np.maximum(G, 0) * self._basis, np.minimum(G, 0) * self._basis
+        (rising, counted), (falling, more) = self._fluxes
+        blocks = {k: np.zeros_like(up[:, 1:]) for k in (-1, 0, 1)}
+        blocks[-1][1:], blocks[1][:-1] = rising[-1][1:] @ up[:-1], falling[1][:-1] @ down[1:]
+        blocks[0] = rising[0] @ up + falling[0] @ down
+        return blocks, (counted.swapaxes(0, 1) @ up + more.swapaxes(0, 1) @ down).swapaxes(0, 1)
 
-    def _matrix(self, upwards: bool, uniform: bool) -> sparse.csr_matrix:
-        """The map from G psi of one sign, at the nodes if ``uniform`` and else at the points."""
-        if (upwards, uniform) in self._matrices:
-            return self._matrices[upwards, uniform]
+    @cached_property
+    def _products(self) -> list[Any]:
+        return [self._grid.product(*flux) for flux in self._fluxes]
+
+    @cached_property
+    def _fluxes(self) -> list[tuple[dict[int, Floats], Floats]]:
+        """The maps from G psi at the points, where it is positive and where it is negative."""
         grid = self._grid
+        fluxes: list[tuple[dict[int, Floats], Floats]] = []
         x, weights = lobatto(grid.degree + 2)
-        given = self._basis if uniform else np.eye(len(x))
-        out, into, sign = (-1, 0, 1) if upwards else (0, -1, -1)
-        own = (weights * grid.basis(x, slope=True).T) @ given
-        own -= sign * np.outer(self._basis[out], given[out])
-        next_ = sign * np.outer(self._basis[into], given[out])
+        inner = weights * grid.basis(x, slope=True).T
         inverse_mass = 1 / grid.by_cell(grid.weights)[..., None]
         cubes = grid.by_cell(grid.moment_weights(3) / grid.weights)
-        counters = np.zeros((COUNTERS, grid.cells, given.shape[1]))
-        counters[counter.GROWN_R3] = cubes @ own
-        if upwards:
-            counters[counter.GROWN_R3, :-1] += cubes[1:] @ next_
-            counters[counter.ESCAPED, -1] = given[out]
-            counters[[counter.ESCAPED_R3, counter.GROWN_R3], -1] += given[out] * grid.edges[-1] ** 3
-        else:
-            counters[counter.GROWN_R3, 1:] += cubes[:-1] @ next_
-            counters[counter.DISSOLVED, 0] = -given[out]
-        blocks = {0: inverse_mass * own, -sign: inverse_mass * next_}
-        self._matrices[upwards, uniform] = grid.banded(blocks, counters.reshape(COUNTERS, -1))
-        return self._matrices[upwards, uniform]
+        for out, into, sign in (-1, 0, 1), (0, -1, -1):
+            own, next_ = inner.copy(), np.zeros_like(inner)
+            own[:, out] -= sign * self._basis[out]
+            next_[:, out] = sign * self._basis[into]
+            counters = np.zeros((COUNTERS, grid.cells, len(x)))
+            counters[counter.GROWN_R3] = cubes @ own
+            if sign > 0:
+                counters[counter.GROWN_R3, :-1] += cubes[1:] @ next_
+                counters[counter.ESCAPED, -1, out] = 1
+                counters[[counter.ESCAPED_R3, counter.GROWN_R3], -1, out] += grid.edges[-1] ** 3
+            else:
+                counters[counter.GROWN_R3, 1:] += cubes[:-1] @ next_
+                counters[counter.DISSOLVED, 0, out] = -1
+            fluxes.append(({0: inverse_mass * own, -sign: inverse_mass * next_}, counters))
+        return fluxes
 
 
 class _Source:
@@ -177,7 +168,7 @@ class Feed(_Source):
         if source is not self._last[0]:
             rule = gauss(grid.degree + 6)
             rate = grid.project(source * np.full(grid.cells * len(rule[0]), self._flow), rule)
-            self._last = (source, np.concatenate([rate, rate @ self._counting], axis=-1))
+            self._last = (source, np.concatenate([rate, rate @ self._counting]))
         return self._last[1]
 
 
@@ -196,11 +187,11 @@ class Withdrawal:
 
     def rate(self, t: float, psi: Floats) -> Floats:
         k = self._law(t)
-        if isinstance(k, float) or k.shape[-1] == 1:
+        if isinstance(k, float):
             taken = k * psi
         else:
             taken = (self._blocks(k) @ self._grid.by_cell(psi)[..., None]).reshape(psi.shape)
-        return np.concatenate([-taken, taken @ self._counting.T], axis=-1)
+        return np.concatenate([-taken, self._counting.dot(taken)])
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
         k, grid = self._law(t), self._grid
@@ -208,7 +199,7 @@ class Withdrawal:
             return k * self._of_all_sizes
         blocks = self._blocks(k)
         counters = np.einsum("kci,cij->kcj", grid.by_cell(self._counting), blocks)
-        return grid.banded({0: -blocks}, counters.reshape(COUNTERS, -1))
+        return grid.banded({0: -blocks}, counters)
 
     def frequency(self, t: float, psi: Floats) -> float:
         k = self._law(t)
@@ -255,7 +246,7 @@ class Dispersion:
         return grid.nodes
 
     def rate(self, t: float, psi: Floats) -> Floats:
-        return times(self._spread, self._law(t) * times(self._slope, psi))
+        return self._spread @ (self._law(t) * (self._slope @ psi))  # type: ignore[no-any-return]
 
     def jacobian(self, t: float, psi: Floats) -> sparse.csr_matrix:
         return self._spread @ sparse.diags(self._law(t) * np.ones_like(psi)) @ self._slope

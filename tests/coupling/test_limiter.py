@@ -60,12 +60,12 @@ def test_any_block_of_rippled_psds_is_limited_row_by_row(seed, degree, log):
     peaks = np.abs(np.log(grid.radius / rng.uniform(20, 50, (2, 3, 1)))) < 0.4
     block = (peaks + 0.01 * rng.normal(size=peaks.shape)) * 10.0 ** rng.integers(-20, 20, (3, 1))
     block[0, 0] = 0
-    limited = limit(grid, block)
+    limited = limit(grid, block.reshape(6, -1).T.copy()).T.reshape(block.shape)
     assert (grid.by_cell(limited) @ grid.basis(np.linspace(0, 1, 99)).T).min() >= 0
     for k in (0, 3):
         weights = grid.moment_weights(k)
         np.testing.assert_allclose(limited @ weights, block @ weights, rtol=1e-10)
-    np.testing.assert_allclose(limit(grid, block[1, 2]), limited[1, 2], rtol=1e-9)
+    np.testing.assert_allclose(limit(grid, block[1, 2].copy()), limited[1, 2], rtol=1e-9)
 
 
 def test_a_density_that_is_meant_to_be_negative_stays_so(comm):

@@ -1,4 +1,4 @@
-"""The terms beyond growth: closed forms, conservation, Jacobians, methods, and blocks of PSDs."""
+"""The terms beyond growth: closed forms, conservation, Jacobians and methods."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,6 @@ from scipy import sparse
 
 import cldfem
 from cldfem import InputError, PopulationBalance
-from cldfem.balance import terms
-from cldfem.balance.agglomeration import Agglomeration
-from cldfem.balance.breakage import Breakage
 from cldfem.balance.grid import SizeGrid
 from tests.coupling.characteristics import space
 from tests.coupling.closed_forms import PROBLEMS, l1_error, start
@@ -186,24 +183,6 @@ def test_a_term_of_the_users_own(comm, options):
     V = space(comm, 50)
     with PopulationBalance(V, seeds=bell, terms=[Dissolver], petsc_options=options) as balance:
         assert l1_error(balance.advance(9.0), lambda r: bell(r) / (1 + 0.9 * r * bell(r))) < 1e-3
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("by_size", [False, True])
-def test_terms_act_on_a_block_as_on_each_of_its_psds(by_size):
-    grid, rng = SizeGrid(np.geomspace(1, 9, 7), 2), np.random.default_rng(0)
-    block = rng.random((5, grid.size))
-    makers = [terms.Growth, terms.Withdrawal, terms.Dispersion, Breakage]
-    widths = {make: grid.cells * len(make.points(grid)) for make in makers}
-    widths |= {terms.Nucleation: 1, Agglomeration: len(Agglomeration.pairs(grid)[0])}
-    for make, width in widths.items():
-        values = rng.random((5, width if by_size else 1)) - 0.5 * (make is terms.Growth)
-        rows = [row if len(row) > 1 else float(row[0]) for row in values]
-        each = [make(grid, lambda t, row=row: row) for row in rows]
-        whole = make(grid, lambda t, values=values: values)
-        expected = [term.rate(0, psi) for term, psi in zip(each, block, strict=True)]
-        np.testing.assert_allclose(whole.rate(0, block), expected, atol=1e-10)
-        assert whole.frequency(0, block) >= each[0].frequency(0, block[0]) * (1 - 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Transport with the terms in size, and what the field gives back."""
 
+from functools import wraps
+
 from mpi4py import MPI  # noqa: F401  (MPI must be loaded before DOLFINx)
 
 # isort: split
@@ -12,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cldfem
-from cldfem.balance.field.positive import BlockLimiter
 from cldfem.balance.grid import SizeGrid
+from cldfem.balance.limiter import limit
 from tests.coupling.meshes import bell
 from tests.field.vessels import SPHERE, box, gathered, imbalance, linear, radii, stirred
 
@@ -62,6 +64,25 @@ def test_each_place_at_rest_follows_a_population_balance(comm):
         psd = field.psd_at(0.5)
         assert psd.x.array == pytest.approx(balance.advance(2.0).x.array, abs=1e-4)
         assert imbalance(field, 3, held) < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore::cldfem.CldfemWarning")
+@pytest.mark.parametrize(("cells", "degree"), [(1, 1), (2, 0), (6, 2)])
+@pytest.mark.parametrize("law", [lambda t: 1 - 4 * t, lambda t, r: (40 - r) / 30 - t])
+def test_blocks_of_either_sign_step_as_single_balances_do(comm, monkeypatch, cells, degree, law):
+    vessel, V = box(comm, "interval", 18), radii(cells, degree)
+    monkeypatch.setattr("cldfem.balance.field.sizes._BLOCK", 1)
+    factor = linear(vessel, lambda x: np.sin(9 * x[0]))
+    how = {"nucleation": 0.01, "seeds": lambda r: 1 + 0 * r, "petsc_options": {"ts_rk_type": "4"}}
+    with cldfem.PopulationField(vessel, V, growth=(factor, law), **how) as field:
+        field.advance(0.2)
+        found = field.moment(3).x.array
+    for f, cubes in list(zip(factor.x.array, found, strict=True))[::3]:
+        scaled = wraps(law)(lambda *arguments, f=f: f * law(*arguments))
+        with cldfem.PopulationBalance(V, growth=scaled, **how) as balance:
+            start = balance.moment(3)
+            balance.advance(0.2)
+            assert cubes - start == pytest.approx(balance.moment(3) - start, rel=1e-4)
 
 
 def test_agglomeration_by_place_has_its_closed_form(comm):
@@ -137,7 +158,7 @@ def test_the_block_limiter_keeps_number_and_mass(degree, seed, ripple):
     grid, rng = SizeGrid(np.geomspace(1, 100, 21), degree), np.random.default_rng(seed)
     psi = bell(grid.radius[:, None], rng.uniform(10, 60, 8), 8)
     psi += ripple * rng.normal(size=psi.shape) * (psi + 1e-4 * psi.max())
-    limited = BlockLimiter(grid)(psi.copy())
+    limited = limit(grid, psi.copy())
     assert limited.min() >= 0
     for k in (0, 3):
         weights = grid.moment_weights(k)

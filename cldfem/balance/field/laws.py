@@ -55,7 +55,7 @@ class FieldRate:
         rate: The law in time and size.
         by_place: The factor at this rank's places.
         largest: Its largest size anywhere.
-        block: The factor that calls use, as a column.
+        block: The factor that calls use: a number, or a column for some places.
     """
 
     def __init__(self, kind: str, law: Any, places: Places, cells: Cells) -> None:
@@ -65,7 +65,7 @@ class FieldRate:
         self._read = places.reader(by_place, kind, signed=signed)
         with collective(places.comm):
             self.rate = rate_of(kind, by_size, cells, signed=signed, timeless=kind != "nucleation")
-        self.block: Floats = np.ones((1, 1))
+        self.block: Value = 1.0
 
     def refresh(self) -> None:
         """Read the user's coefficients anew."""

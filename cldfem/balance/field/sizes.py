@@ -1,7 +1,8 @@
 """The step in size at every place: the population balance's own terms, on blocks of places."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -11,18 +12,17 @@ from petsc4py import PETSc
 
 from cldfem._petsc import Options, Owner, check_converged
 from cldfem._types import Floats
-from cldfem.balance import steps, terms
-from cldfem.balance.agglomeration import Agglomeration
-from cldfem.balance.breakage import Breakage, Daughters
+from cldfem.balance import limiter, steps
+from cldfem.balance.breakage import Daughters
+from cldfem.balance.field.block import BlockEquations
 from cldfem.balance.field.laws import FieldRate
 from cldfem.balance.field.places import Places
-from cldfem.balance.field.positive import BlockLimiter
-from cldfem.balance.grid import COUNTERS, DISSOLVED, GROWN_R3, SizeGrid
+from cldfem.balance.grid import COUNTERS, DISSOLVED, GROWN_R3
 from cldfem.balance.state import Cells
 from cldfem.errors import InputError, SolverError
 from cldfem.parallel import collective
 
-_BLOCK = 40_000  # unknowns, so that the stages of a step stay in the cache
+_BLOCK = 50_000  # unknowns, so that the stages of a step stay in the cache
 _BLOCK_PAIRS = 200_000
 # A step times a term's frequency. Stability bounds that of growth, and accuracy the others'.
 _COURANT = {"growth": 2.0, "nucleation": 1.0, "agglomeration": 0.25, "breakage": 0.25}
@@ -55,13 +55,12 @@ class SizeStep(Owner):
         self._places, self._grid = places, cells.grid
         grid = cells.grid
         self.rates = {kind: FieldRate(kind, law, places, cells) for kind, law in laws.items()}
-        self.limit = BlockLimiter(grid)
         width = _BLOCK_PAIRS * 2 // grid.size**2 if "agglomeration" in laws else _BLOCK // grid.size
         blocks = -(-places.count // max(width, 8))
         self._width = -(-places.count // blocks) if blocks else 1
         self._block: Floats = np.zeros((grid.size + COUNTERS, self._width))
         with collective(places.comm):
-            self._equations = _Equations(grid, self.rates, daughters)
+            self._equations = BlockEquations(grid, self.rates, daughters, self._width)
         self._vector = self._own(PETSc.Vec().createWithArray(self._block, comm=MPI.COMM_SELF))
         self.ts = self._own(PETSc.TS().create(MPI.COMM_SELF))
 
@@ -70,7 +69,9 @@ class SizeStep(Owner):
         ts = self.ts
         ts.setOptionsPrefix(options.prefix)
         ts.setType("rk")
-        ts.setRKType("4")
+        # Beside the error of straight lines in the radius, that of the third order is small.
+        plain = self._grid.degree < 2 and self.rates.keys() <= {"growth", "nucleation"}
+        ts.setRKType("3" if plain else "4")
         ts.setRHSFunction(self._equations.rate, self._own(self._vector.duplicate()))
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setTimeStep(1e300)
@@ -127,32 +128,27 @@ class SizeStep(Owner):
         if start == stop or not (self.rates or births is not None):
             return totals, by_place
         envelope = self._envelope(psi, backwards)
-        block, cubes = self._block, self._grid.moment_weights(3)
-        with collective(places.comm):
+        new, counted = self._block[:size], self._block[size:]
+        order, cubes = equations.order(places.count), self._grid.moment_weights(3)
+        with collective(places.comm), _unbuffered():
             times = self._plan(envelope, start, stop)
             for first in range(0, places.count, self._width):
-                part = slice(first, min(first + self._width, places.count))
-                count = part.stop - first
-                block[:size, :count], block[:size, count:], block[size:] = psi[:, part], 0, 0
-                for rate in self.rates.values():
-                    rate.block = self._column(rate.by_place[part])
-                equations.births = None if births is None else self._column(births[part])
+                # The last block is filled up with copies of its last place.
+                part = order.take(np.arange(first, first + self._width), mode="clip")
+                count, counted[:] = min(self._width, places.count - first), 0
+                psi.take(part, axis=1, out=new, mode="clip")
+                equations.select(part, births)
                 self._solve(times)
-                new, counted = block[:size], block[size:]
                 if not math.isfinite(counted.sum() + (held := cubes @ new).sum()):
                     raise SolverError(f"the field's step in size blew up after time {start:g}")
                 if limited:
-                    new = self.limit(new)
+                    limiter.limit(self._grid, new)
                     counted[GROWN_R3] += cubes @ new - held
+                part = part[:count]
                 psi[:, part] = new[:, :count]
                 totals += counted[:, :count] @ places.volume[part]
                 by_place[part] = counted[DISSOLVED if backwards else GROWN_R3, :count]
         return totals, by_place
-
-    def _column(self, values: Floats) -> Floats:
-        column = np.zeros((self._width, 1))
-        column[: len(values), 0] = values
-        return column
 
     def _solve(self, times: list[float]) -> None:
         ts = self.ts
@@ -177,14 +173,14 @@ class SizeStep(Owner):
 
     def _stable(self, envelope: Floats, start: float, t: float, backwards: bool) -> float:
         for rate in self.rates.values():
-            rate.block = np.full((1, 1), rate.largest)
+            rate.block = rate.largest
         active = self._equations.terms
         if backwards:
             active = {kind: term for kind, term in active.items() if kind == "growth"}
         elif "nucleation" in active:
-            born = active["nucleation"].rate(t, envelope)[0, : len(envelope)]
+            born = active["nucleation"].rate(t, envelope)[: len(envelope)]
             envelope = envelope + abs(t - start) * np.abs(born)
-        frequency = sum(x.frequency(t, envelope[None]) / _COURANT[k] for k, x in active.items())
+        frequency = sum(x.frequency(t, envelope) / _COURANT[k] for k, x in active.items())
         return 1 / frequency if frequency > 0 else math.inf
 
     def _plan(self, envelope: Floats, start: float, stop: float) -> list[float]:
@@ -205,44 +201,11 @@ class SizeStep(Owner):
         return times if start < stop else [-t for t in reversed(times)]
 
 
-class _Equations:
-    """The right-hand side on one block. It must not refer to the TS, or PETSc would keep that."""
-
-    def __init__(
-        self, grid: SizeGrid, rates: Mapping[str, FieldRate], daughters: Daughters
-    ) -> None:
-        if daughters is not None and "breakage" not in rates:
-            raise InputError("daughters needs a rate of breakage")
-        kinds: dict[str, Any] = {
-            "growth": terms.Growth,
-            "nucleation": terms.Nucleation,
-            "agglomeration": Agglomeration,
-            "breakage": lambda grid, law: Breakage(grid, law, daughters),
-        }
-        self.terms = {kind: kinds[kind](grid, rate) for kind, rate in rates.items()}
-        growth = rates.get("growth")
-        self._reversed = [terms.Growth(grid, lambda t: -growth(-t))] if growth else []
-        self._acting = [term for kind, term in self.terms.items() if kind != "nucleation"]
-        # Nuclei reach only a few rows, and adding to them all would cost as much as growth.
-        unit = terms.Nucleation(grid, lambda t: 1.0).rate(0.0, grid.radius)
-        self._rows, self._unit = np.flatnonzero(unit), unit[unit != 0, None]
-        self._nucleation = rates.get("nucleation")
-        self._size, self.backwards = grid.size, False
-        self.births: Floats | None = None
-        self.failure: Exception | None = None
-
-    def rate(self, ts: PETSc.TS, t: float, unknowns: PETSc.Vec, rates: PETSc.Vec) -> None:
-        psi = unknowns.array_r.reshape(self._size + COUNTERS, -1)[: self._size].T
-        out = rates.array_w.reshape(self._size + COUNTERS, -1)
-        out[:] = 0
-        # An error must not pass through PETSc, or the TS would be of no more use.
-        try:
-            for term in self._reversed if self.backwards else self._acting:
-                rate = term.rate(t, psi).T
-                out[: len(rate)] += rate
-            if self._nucleation and not self.backwards:
-                out[self._rows] += self._unit * np.ravel(self._nucleation(t))
-            if self.births is not None:
-                out[self._rows] += self._unit * self.births.ravel()
-        except Exception as error:
-            self.failure = error
+@contextmanager
+def _unbuffered() -> Iterator[None]:
+    """Keep NumPy from copying a block's rows into its buffer, as it does when it broadcasts."""
+    before = np.setbufsize(256)
+    try:
+        yield
+    finally:
+        np.setbufsize(before)

@@ -20,13 +20,13 @@ _PIECES = 8  # of a cell, on which a PSD is taken as straight
 
 
 def nodal(values: Floats, cells: Cells, name: str) -> Floats:
-    """Return the non-negative projection of densities at the points of ``cells.rule``."""
+    """Return the non-negative projections of rows at the points of ``cells.rule``, as columns."""
     if not np.isfinite(values).all():
         raise InputError(f"{name}: the density is not finite")
     # A PSD that was computed may ripple a little below zero.
     if values.min(initial=0) < -0.05 * values.max(initial=0):
         raise InputError(f"{name}: the density is negative, down to {values.min():g}")
-    return np.maximum(limiter.limit(cells.grid, cells.grid.project(values, cells.rule)), 0)
+    return limiter.limit(cells.grid, cells.grid.project(values, cells.rule).T.copy())
 
 
 def project(density: Any, places: Places, cells: Cells) -> Floats:
@@ -46,7 +46,7 @@ def project(density: Any, places: Places, cells: Cells) -> Floats:
             values = np.asarray(density(x.copy(), radius.copy()), dtype=float)
             if values.shape not in ((x.shape[1], len(radius)), radius.shape):
                 raise InputError("seeds(x, r) must give a row for each x and a column for each r")
-            psi[:, part] = nodal(np.atleast_2d(values), cells, "seeds").T
+            psi[:, part] = nodal(np.atleast_2d(values), cells, "seeds")
     return psi
 
 

@@ -18,6 +18,7 @@ from dolfinx import fem
 from cldfem._types import Floats
 from cldfem.balance.field.population import PopulationField
 from cldfem.balance.grid import COUNTERS, DISSOLVED
+from cldfem.balance.limiter import limit
 from cldfem.balance.population import PopulationBalance
 from cldfem.balance.rates import Rate
 from cldfem.balance.state import Cells
@@ -156,7 +157,7 @@ class Vessel:
         state, limited = self._field.snapshot(), np.empty_like(psi)
         for first in range(0, psi.shape[1], 256):
             part = slice(first, first + 256)
-            limited[:, part] = self._splitting.sizes.limit(psi[:, part].copy())
+            limited[:, part] = limit(self.cells.grid, psi[:, part].copy())
         self._field.restore(state | {"density": limited})
         self._field.time = time
 
