@@ -1,25 +1,31 @@
 """A field's speed and memory: the step in size, a large mesh on one and two ranks, and scaling."""
 
 import json
+import math
 import resource
+import shlex
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
 # isort: split
 import numpy as np
-from dolfinx import fem
 
 import cldfem
 from benchmarks.harness import Table, best_time, launch
 from tests.coupling.meshes import bell
 from tests.field.vessels import box, linear, patch, radii, vortex
+from tests.launch import ROOT, run_python
 
+RELEASE = "383eaeb"
 V = radii(40, 1, 2.0, 122.0)  # 80 unknowns a place
 
 
-def make(comm, n, moving=True):
+def make(comm, n, moving=True, **more):
     """Crystals of all sizes that grow, dissolve and nucleate, on n by n cells."""
     vessel = box(comm, "quadrilateral", n)
     flow = {"velocity": vortex(vessel), "diffusivity": 1e-4} if moving else {}
@@ -30,35 +36,58 @@ def make(comm, n, moving=True):
         nucleation=linear(vessel, lambda x: 1e-3 * x[0] ** 2),
         seeds=(linear(vessel, lambda x: patch(x, (0.3, 0.5), 0.2)), lambda r: bell(r, 50, 12)),
         **flow,
+        **more,
     )
 
 
+def looped(root, **how):
+    """The seconds a place of a loop over the ``PopulationBalance`` in a folder."""
+    script = Path(__file__).with_name("field_loop.py")
+    done = run_python(script, json.dumps(how), env={"PYTHONPATH": root})
+    done.check_returncode()
+    return float(done.stdout)
+
+
+def released_loop():
+    """The same for version 0.1.0, which has no limiter; NaN where git has no history."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = f"git archive {RELEASE} cldfem | tar -x -C {shlex.quote(folder)}"
+        subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
+        return looped(folder) if Path(folder, "cldfem").is_dir() else math.nan
+
+
 def size_step():
-    """One Runge-Kutta step and the limiter, against a loop of one unlimited balance."""
-    G, R = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 1e-3)
-    how = {"growth": G, "nucleation": R, "seeds": lambda r: bell(r, 50, 12), "nonnegative": False}
-    with cldfem.PopulationBalance(V, **how) as one:
-        state = np.tile(one.psd.x.array, (300, 1))
-
-        def loop():
-            for row, rate in zip(state, np.linspace(-0.3, 0.9, len(state)), strict=True):
-                one.psd.x.array[:], G.value = row, rate
-                row[:] = one.step(1.0).x.array
-
-        looped = best_time(loop) / len(state)
+    """One Runge-Kutta step, by a loop over one balance and by the field."""
+    rows = {
+        "a loop over version 0.1.0's PopulationBalance": released_loop(),
+        "a loop over today's": looped(ROOT),
+        "a loop over today's, without the limiter": looped(ROOT, nonnegative=False),
+    }
     with make(MPI.COMM_SELF, 315, moving=False) as field:
         psi, sizes = field.snapshot()["density"], field.splitting.sizes
         sizes.refresh()
-        each = [
-            best_time(lambda on=on: sizes.advance(psi, 0.0, 1.0, limited=on)) / psi.shape[1]
-            for on in (True, False)
-        ]
-        stream = best_time(lambda: np.multiply(psi, 1.0, out=psi)) / psi.shape[1]
-    names = ["a loop over PopulationBalance", "the field", "without the limiter"]
-    rows = zip([*names, "reading and writing the state"], [looped, *each, stream], strict=True)
-    header = ["", "µs a place", "times faster than the loop", "times the memory's time"]
-    rows = [[name, 1e6 * t, looped / t, t / stream] for name, t in rows]
-    return Table("The step in size, on 100,000 places of 80 unknowns", header, rows)
+
+        def each(work):
+            return best_time(work, 10) / psi.shape[1]
+
+        rows["the field"] = each(lambda: sizes.advance(psi, 0.0, 1.0))
+        rows["without the limiter"] = each(lambda: sizes.advance(psi, 0.0, 1.0, limited=False))
+        # The limiter's worst case: no cell is far from a ripple.
+        rough = np.random.default_rng(0).uniform(0, 1, psi.shape) ** 2
+        rough = iter([rough.copy() for _ in range(10)])
+        rows["with ripples at all sizes"] = each(lambda: sizes.advance(next(rough), 0.0, 1.0))
+    with make(MPI.COMM_SELF, 315, moving=False, petsc_options={"ts_rk_type": "4"}) as field:
+        psi, sizes = field.snapshot()["density"], field.splitting.sizes
+        sizes.refresh()
+        rows["with four stages, as in the loop"] = each(lambda: sizes.advance(psi, 0.0, 1.0))
+        rows["reading and writing the state"] = each(lambda: np.multiply(psi, 1.0, out=psi))
+    loop, *_, stream = rows.values()
+    header = ["", "µs a place", "times faster than 0.1.0", "times the memory's time"]
+    rows = [[name, 1e6 * t, loop / t, t / stream] for name, t in rows.items()]
+    title = (
+        f"The step in size, on 100,000 places of 80 unknowns; memory {1280e-9 / stream:.0f} GB/s"
+    )
+    return Table(title, header, rows)
 
 
 def measure(n):
