@@ -7,7 +7,6 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -90,43 +89,39 @@ def size_step():
     return Table(title, header, rows)
 
 
-def measure(n):
-    """Print the seconds a step, and the memory above start-up in copies of the whole state."""
-    comm = MPI.COMM_WORLD
+def measure(n, apart):
+    """Print the seconds a step, and the memory above start-up in copies of the whole state.
+
+    If the ranks are ``apart``, each has a vessel of its own, and only waits for the others.
+    """
+    world = MPI.COMM_WORLD
+    comm = MPI.COMM_SELF if apart else world
     with make(comm, 4) as small:  # loads the compiled forms
         small.advance(1e-3)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with make(comm, n) as field:
-        dt, seconds = 0.3 / n, []  # just within the automatic step
-        for _ in range(3):
-            comm.barrier()
-            start = time.perf_counter()
-            field.step(dt)
-            seconds.append(time.perf_counter() - start)
-    used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    unknowns = 80 * (n + 1) ** 2
-    copies = (
-        comm.allreduce(used, MPI.MAX) * (1 if sys.platform == "darwin" else 1024) / 8 / unknowns
-    )
-    if comm.rank == 0:
-        print(json.dumps([unknowns, min(seconds), copies]))
+        dt = 0.3 / n  # just within the automatic step
+        seconds = best_time(lambda: (field.step(dt), world.barrier()), 4)
+    used = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before, MPI.MAX)
+    unknowns = 80 * (n + 1) ** 2 * (world.size if apart else 1)
+    copies = used * (1 if sys.platform == "darwin" else 1024) / 8 / unknowns
+    if world.rank == 0:
+        print(json.dumps([unknowns, seconds, copies]))
 
 
 def large():
+    runs = {
+        "a tenth of the cells": (112, 1, 0),
+        "one rank": (354, 1, 0),
+        "two ranks": (354, 2, 0),
+        "two separate halves": (250, 2, 1),
+    }
     rows = []
-    for n, ranks in (112, 1), (354, 1), (354, 2):
-        output = launch([sys.executable, "-m", "benchmarks.field", n], ranks)[2]
-        rows.append([n * n, ranks, *json.loads(output)])
-    rows = [[*row, row[3] / rows[1][3], row[4] / rows[1][4]] for row in rows]
-    header = [
-        "cells",
-        "ranks",
-        "unknowns",
-        "s a step",
-        "copies a rank",
-        "time ratio",
-        "memory ratio",
-    ]
+    for name, (n, ranks, apart) in runs.items():
+        output = launch([sys.executable, "-m", "benchmarks.field", n, apart], ranks)[2]
+        rows.append([name, *json.loads(output)])
+    rows = [[*row, rows[1][2] / row[2], row[3] / rows[1][3]] for row in rows]
+    header = ["", "unknowns", "s a step", "copies a rank", "times faster", "share of the copies"]
     return Table("A whole step, with assembly and the default solvers", header, rows)
 
 
@@ -135,4 +130,4 @@ def run() -> list[Table]:
 
 
 if __name__ == "__main__":
-    measure(int(sys.argv[1]))
+    measure(*map(int, sys.argv[1:]))

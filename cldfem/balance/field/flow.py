@@ -129,8 +129,8 @@ class Flow:
         places, pattern = self._places, self.pattern
         for law in self._laws:
             refresh_ghosts(law)
-        self._flow = self._entries(self._advection, "velocity")
-        self._drifts = [self._entries(form, "settling") for form in self._settling]
+        self._flow = self._both_ways(self._advection, "velocity")
+        self._drifts = [self._both_ways(form, "settling") for form in self._settling]
         self._spreading: Floats | float = 0.0
         if self._diffusivity is not None:
             D = float(places.largest(self._diffusivity().max(initial=0)))
@@ -143,12 +143,12 @@ class Flow:
         self.leaving = self.entering = inflow
         self._passing = [inflow] * len(self._drifts)
         if self._boundary is not None:
-            passing, width = pattern.sums(np.abs(self._flow)), self._laplace[pattern.diagonal]
+            passing, width = pattern.sums(np.abs(self._flow[0])), self._laplace[pattern.diagonal]
             speeds = passing / np.sqrt(width * places.volume)
             self._still.value = _STILL * places.largest(speeds.max(initial=0))
             self.leaving, inflow, self.entering = (self._side(k) for k in range(3))
             self._passing = [places.vector(f) if f else 0 * inflow for f in self._outlets]
-            self._check_divergence(pattern.sums(self._flow) + self.leaving - inflow, speeds)
+            self._check_divergence(pattern.sums(self._flow[0]) + self.leaving - inflow, speeds)
         self.inlet = np.flatnonzero(inflow)
         self.feed_factor = self.entering[self.inlet] / inflow[self.inlet]
         self.open = bool(places.largest(self.leaving.max(initial=0)))
@@ -157,11 +157,11 @@ class Flow:
             self._unlumped[pattern.diagonal] -= self.leaving
 
     def operator(self, speeds: Floats) -> tuple[Floats, Floats]:
-        """Return the entries of the whole operator at these settling speeds, and the outflow."""
+        """Return the entries of the operator and its transpose at these speeds, and the outflow."""
         entries, leaving = self._flow + self._spreading, self.outflow(speeds)
         for speed, drift in zip(speeds, self._drifts, strict=True):
             entries += speed * drift
-        entries[self.pattern.diagonal] += leaving
+        entries[:, self.pattern.diagonal] += leaving
         if self.open:
             # A lumped outlet reflects waves upstream, but only it can close to what settles back.
             outlet = self.leaving > 0
@@ -176,15 +176,19 @@ class Flow:
 
     def crossings(self, speeds: Floats) -> Floats:
         """Return, by place, how many cells the crystals cross in unit time. Not collective."""
-        moving = np.abs(self._flow)
+        moving = np.abs(self._flow[0])
         for speed, drift in zip(np.abs(speeds), self._drifts, strict=True):
-            moving += speed * np.abs(drift)
+            moving += speed * np.abs(drift[0])
         moving[self.pattern.diagonal] = 0
         return self.pattern.sums(moving) / self._places.volume
 
-    def _entries(self, form: Any, name: str) -> Floats:
+    def _both_ways(self, form: Any, name: str) -> Floats:
         if form is None:
-            return np.zeros_like(self.mass)
+            return np.zeros((2, len(self.mass)))
+        entries = self._entries(form, name)
+        return np.array([entries, self.pattern.transposed(entries)])
+
+    def _entries(self, form: Any, name: str) -> Floats:
         entries = self.pattern.assemble(form)
         self._places.checked(self.pattern.sums(np.abs(entries)), name)
         return entries

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401  (MPI must be loaded before DOLFINx)
+from mpi4py import MPI
 
 # isort: split
 from dolfinx.fem.petsc import assemble_matrix
@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 from cldfem._petsc import Owner, Scope
 from cldfem._types import Floats
+
+_CACHED = 6000  # values whose neighbours are looked at together
 
 
 class Pattern(Owner):
@@ -35,10 +37,11 @@ class Pattern(Owner):
         # Row k has every place's k-th neighbour, or its last once more.
         slots = np.minimum(np.arange(lengths.max(initial=1))[:, None], lengths - 1)
         self._neighbours = local[self._starts[:-1] + slots].astype(np.intp)
-        self._padded = self._own(
-            PETSc.Vec().createGhost(ghosts, (self._count, None), comm=work.getComm())
-        )
-        self._ghosts = len(ghosts)
+        ranges = work.getOwnershipRanges()
+        owners = ranges.searchsorted(ghosts, side="right") - 1
+        remote = np.column_stack([owners, ghosts - ranges[owners]]).astype(PETSc.IntType)
+        self._halo, self._ghosts = self._own(PETSc.SF().create(work.getComm())), len(ghosts)
+        self._halo.setGraph(self._count, None, remote.ravel())
 
     def assemble(self, form: Any) -> Floats:
         """Return the entries of a compiled bilinear form."""
@@ -79,18 +82,20 @@ class Pattern(Owner):
         """Return the sum of each row."""
         return np.add.reduceat(entries, self._starts[:-1]) if self._count else np.zeros(0)
 
-    def extreme(self, pick: np.ufunc, values: Floats) -> Floats:
-        """Return ``np.minimum`` or ``np.maximum`` over each place and its neighbours, by row."""
-        if self._padded.getComm().size > 1:
-            padded = np.empty((len(values), self._count + self._ghosts))
-            for row, whole in zip(values, padded, strict=True):
-                self._padded.setArray(row)
-                self._padded.ghostUpdate()
-                with self._padded.localForm() as local:
-                    whole[:] = local.array_r
-            values = padded
-        found, other = (np.empty((len(values), self._count)) for _ in range(2))
-        values.take(self._neighbours[0], axis=1, out=found, mode="wrap")
-        for neighbour in self._neighbours[1:]:
-            pick(found, values.take(neighbour, axis=1, out=other, mode="wrap"), out=found)
+    def highest(self, *arrays: Floats) -> Floats:
+        """Return, for arrays with a column for each place, the most at it and at its neighbours."""
+        count, rows = self._count, len(arrays[0])
+        # With all values of a place side by side, it takes one message and one look-up.
+        padded = np.empty((count + self._ghosts, len(arrays), rows))
+        for k, values in enumerate(arrays):
+            padded[:count, k] = values.T
+        if self._halo.getComm().size > 1:
+            unit = MPI.DOUBLE.Create_contiguous(len(arrays) * rows).Commit()
+            self._halo.bcastBegin(unit, padded[:count], padded[count:], MPI.REPLACE)
+            self._halo.bcastEnd(unit, padded[:count], padded[count:], MPI.REPLACE)
+            unit.Free()
+        found = np.empty((len(arrays), rows, count))
+        for first in range(0, count, step := 1 + _CACHED // (len(arrays) * rows)):
+            around = padded.take(self._neighbours[:, first : first + step], axis=0)
+            found[..., first : first + step] = around.max(axis=0).transpose(1, 2, 0)
         return found

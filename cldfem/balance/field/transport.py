@@ -1,9 +1,9 @@
 """One step of transport in space, for every size, by PETSc's KSP.
 
-Two solutions are found. Implicit Euler with the upwind matrix and the lumped mass is of first order
-and keeps bounds at any step. The trapezoid rule with Galerkin's matrices is of second order and
-ripples. The second is clipped to the bounds that the first sets nearby, and what that removes is
-put back where there is room, so that no size gains or loses a crystal.
+Two solutions are found. Euler's step with the upwind matrix and the lumped mass is of first order
+and keeps bounds; it is implicit if it is long. The trapezoid rule with Galerkin's matrices is of
+second order and ripples. The second is clipped to the bounds that the first sets nearby, and what
+that removes is put back where there is room, so that no size gains or loses a crystal.
 """
 
 import math
@@ -22,6 +22,7 @@ PREFIX = "cldfem_field_"
 # With these, a solve on several ranks takes no more iterations than on one.
 DEFAULTS = {"pc_asm_overlap": 3, "sub_pc_factor_mat_ordering_type": "rcm"}
 _BATCH = 60_000  # unknowns that are bounded at a time, in the cache
+_EXPLICIT = 1.001  # of a place's crystals that leave it in a step, below which Euler's is explicit
 _GAMMA = 1 - math.sqrt(0.5)  # of the L-stable two-stage method
 _RINGING = 4.0  # step times stiffness, beyond which the trapezoid rule damps too little
 _DAMPING = 0.15  # of the fourth difference, for each cell that is crossed
@@ -90,7 +91,7 @@ class Transport(Owner):
                 high[i], mean = self._second_order(old[i], source)
                 out[i] = dt * (self._leaving @ mean)
                 if dt > 0:
-                    low[i] = self._solve(0, volume * old[i] + source, high[i])
+                    low[i] = self._first_order(old[i], source, high[i])
                     rise[i] = (low[i] - old[i]) * self._gentle
                 if self._order == 2:
                     high[i] -= self._ripples(high[i])
@@ -110,8 +111,7 @@ class Transport(Owner):
         flow, pattern, volume = self._flow, self._pattern, self._places.volume
         stiffness = abs(dt) * flow.stiffness
         self._choose_solver(stiffness > _MULTIGRID)
-        galerkin, self._leaving = flow.operator(speeds)
-        mirrored = pattern.transposed(galerkin)
+        (galerkin, mirrored), self._leaving = flow.operator(speeds)
         # The least diffusion that leaves no positive entry beside the diagonal.
         upwind = -np.maximum(np.maximum(galerkin, mirrored), 0)
         upwind[pattern.diagonal] = 0
@@ -126,6 +126,9 @@ class Transport(Owner):
         pattern.fill(self._high, high)
         if dt > 0:
             low = dt * (galerkin + upwind)
+            outflow = self._places.largest((low[pattern.diagonal] / volume).max(initial=0))
+            self._explicit = outflow < _EXPLICIT
+            low *= -1 if self._explicit else 1
             low[pattern.diagonal] += volume
             pattern.fill(self._low, low)
         courant = abs(dt) * flow.crossings(speeds)
@@ -144,6 +147,11 @@ class Transport(Owner):
             if ksp.getType() == "preonly":
                 ksp.setInitialGuessNonzero(False)
         self._multigrid = multigrid
+
+    def _first_order(self, old: Floats, source: Floats, guess: Floats) -> Floats:
+        if self._explicit:
+            return (self._times(self._low, old) + source) / self._places.volume
+        return self._solve(0, self._places.volume * old + source, guess)
 
     def _second_order(self, old: Floats, source: Floats) -> tuple[Floats, Floats]:
         """Return the values after the step, and their mean during it."""
@@ -179,18 +187,20 @@ class Transport(Owner):
         self, old: Floats, low: Floats, rise: Floats, fed: Floats, slack: Floats
     ) -> tuple[Floats, Floats]:
         """The least and the most that the places may have after a step."""
-        inlet, extreme = self._flow.inlet, self._pattern.extreme
+        inlet = self._flow.inlet
         least, most = np.minimum(old, low), np.maximum(old, low)
         least[:, inlet] = np.minimum(least[:, inlet], fed - slack)
         most[:, inlet] = np.maximum(most[:, inlet], fed + slack)
-        least, most = extreme(np.minimum, least), extreme(np.maximum, most)
-        if self._order == 2:
-            # A smooth peak rises as it nears a vertex, and implicit Euler lags behind a general
-            # rise. Both are told from a front in that all neighbours are alike.
-            curved = np.array([self._times(self._curvature, row) for row in old])
-            most += _LEEWAY * np.maximum(extreme(np.minimum, np.maximum(curved, rise)), 0)
-            least += _LEEWAY * np.minimum(extreme(np.maximum, np.minimum(curved, rise)), 0)
-        return least, most
+        if self._order == 1:
+            depth, most = self._pattern.highest(-least, most)
+            return -depth, most
+        # A smooth peak rises as it nears a vertex, and Euler's step lags behind a general rise.
+        # Both are told from a front in that all neighbours are alike.
+        curved = np.array([self._times(self._curvature, row) for row in old])
+        signs = np.minimum(curved, rise), -np.maximum(curved, rise)
+        found = self._pattern.highest(-least, most, *signs)
+        depth, most = found[:2] - _LEEWAY * np.minimum(found[2:], 0)
+        return -depth, most
 
     def _confine(
         self, psi: Floats, least: Floats, most: Floats, present: Floats, out: Floats
