@@ -48,9 +48,7 @@ class Transport(Owner):
     def __init__(self, places: Places, flow: Flow, speeds: Floats, order: int) -> None:
         self._places, self._flow, self._speeds, self._order = places, flow, speeds, order
         self._pattern = pattern = flow.pattern
-        self._low, self._high, self._mass, self._curvature = (pattern.matrix() for _ in range(4))
-        if order == 2:
-            pattern.fill(self._mass, flow.mass)
+        self._low, self._high, self._change, self._curvature = (pattern.matrix() for _ in range(4))
         pattern.fill(self._curvature, flow.curvature)
         self._x, self._b = (self._own(vector) for vector in self._low.createVecs())
         self.solvers = [self._own(PETSc.KSP().create(places.comm)) for _ in range(2)]
@@ -58,7 +56,7 @@ class Transport(Owner):
         for ksp, matrix in zip(self.solvers, (self._low, self._high), strict=True):
             ksp.setOptionsPrefix(PREFIX)
             ksp.setOperators(matrix)
-            ksp.setTolerances(rtol=1e-10, atol=1e-300, max_it=1000)
+            ksp.setTolerances(rtol=1e-8, atol=1e-300, max_it=1000)  # of a step's change
         self.forget()
 
     def forget(self) -> None:
@@ -91,7 +89,7 @@ class Transport(Owner):
                 high[i], mean = self._second_order(old[i], source)
                 out[i] = dt * (self._leaving @ mean)
                 if dt > 0:
-                    low[i] = self._first_order(old[i], source, high[i])
+                    low[i] = self._first_order(old[i], source)
                     rise[i] = (low[i] - old[i]) * self._gentle
                 if self._order == 2:
                     high[i] -= self._ripples(high[i])
@@ -117,18 +115,18 @@ class Transport(Owner):
         upwind[pattern.diagonal] = 0
         upwind[pattern.diagonal] = -pattern.sums(upwind)
         self._stage = _GAMMA if stiffness > _RINGING else 0.5
-        high = galerkin if dt > 0 else mirrored
+        high = abs(dt) * ((galerkin if dt > 0 else mirrored) + (upwind if self._order == 1 else 0))
+        pattern.fill(self._change, high)
+        high *= self._stage
         if self._order == 1:
-            high = self._stage * abs(dt) * (high + upwind)
             high[pattern.diagonal] += volume
         else:
-            high = self._stage * abs(dt) * high + flow.mass
+            high += flow.mass
         pattern.fill(self._high, high)
         if dt > 0:
             low = dt * (galerkin + upwind)
             outflow = self._places.largest((low[pattern.diagonal] / volume).max(initial=0))
             self._explicit = outflow < _EXPLICIT
-            low *= -1 if self._explicit else 1
             low[pattern.diagonal] += volume
             pattern.fill(self._low, low)
         courant = abs(dt) * flow.crossings(speeds)
@@ -142,24 +140,27 @@ class Transport(Owner):
         for ksp in self.solvers:
             simple = "ilu" if self._places.comm.size == 1 else "asm"
             ksp.getPC().setType("gamg" if multigrid else simple)
-            ksp.setInitialGuessNonzero(True)
             ksp.setFromOptions()
-            if ksp.getType() == "preonly":
-                ksp.setInitialGuessNonzero(False)
         self._multigrid = multigrid
 
-    def _first_order(self, old: Floats, source: Floats, guess: Floats) -> Floats:
-        if self._explicit:
-            return (self._times(self._low, old) + source) / self._places.volume
-        return self._solve(0, self._places.volume * old + source, guess)
+    def _first_order(self, old: Floats, source: Floats) -> Floats:
+        """Return the values after the step."""
+        volume = self._places.volume
+        gain = volume * old + source - self._times(self._low, old)
+        return old + (gain / volume if self._explicit else self._solve(0, gain))
 
     def _second_order(self, old: Floats, source: Floats) -> tuple[Floats, Floats]:
         """Return the values after the step, and their mean during it."""
-        stage = self._solve(1, self._weighted(old) + self._stage * source, old)
+
+        def change(values: Floats) -> Floats:
+            return self._solve(1, source - self._times(self._change, values))
+
+        first = change(old)
+        stage = old + self._stage * first
         if self._stage == 0.5:
-            return 2 * stage - old, stage
-        ahead = old + (1 - _GAMMA) / _GAMMA * (stage - old)
-        new = self._solve(1, self._weighted(ahead) + _GAMMA * source, stage)
+            return old + first, stage
+        new = old + (1 - _GAMMA) * first
+        new += _GAMMA * change(new)
         return new, (1 - _GAMMA) * stage + _GAMMA * new
 
     def _ripples(self, values: Floats) -> Floats:
@@ -168,17 +169,13 @@ class Transport(Owner):
         self._curvature.multTranspose(self._x, self._b)
         return self._b.array_r / self._places.volume  # type: ignore[no-any-return]
 
-    def _weighted(self, values: Floats) -> Floats:
-        return self._times(self._mass, values) if self._order == 2 else self._places.volume * values
-
     def _times(self, matrix: PETSc.Mat, values: Floats) -> Floats:
         self._x.setArray(values)
         matrix.mult(self._x, self._b)
         return self._b.array_r.copy()  # type: ignore[no-any-return]
 
-    def _solve(self, which: int, right: Floats, guess: Floats) -> Floats:
+    def _solve(self, which: int, right: Floats) -> Floats:
         self._b.setArray(right)
-        self._x.setArray(guess)
         self.solvers[which].solve(self._b, self._x)
         check_converged(self.solvers[which], "the transport of the crystals")
         return self._x.array_r.copy()  # type: ignore[no-any-return]
