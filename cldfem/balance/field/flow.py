@@ -25,7 +25,7 @@ from petsc4py import PETSc
 from cldfem import _compat
 from cldfem._types import Floats
 from cldfem.balance.field.pattern import Pattern
-from cldfem.balance.field.places import Places, refresh_ghosts
+from cldfem.balance.field.places import Places, fingerprint, refresh_ghosts
 from cldfem.errors import CldfemWarning, InputError
 from cldfem.parallel import collective, sum_over
 
@@ -54,6 +54,7 @@ class Flow:
         leaving: By place, the volume that leaves.
         open: Whether any does, on any rank.
         stiffness: The highest rate at which diffusion evens out neighbouring places.
+        version: How often they have changed.
     """
 
     def __init__(
@@ -65,7 +66,8 @@ class Flow:
         inlet: Any,
         walls: Any,
     ) -> None:
-        self._places, self._warned = places, False
+        self._places, self._warned, self.version = places, False, 0
+        self._values: list[bytes] | None = None
         mesh, vector = places.mesh, (places.dim,)
         psi, v = ufl.TrialFunction(places.Q), ufl.TestFunction(places.Q) * places.weight
         slope = ufl.grad(ufl.TestFunction(places.Q)) * places.weight
@@ -98,6 +100,7 @@ class Flow:
         self._diffusivity = self._diffusion = self._boundary = None
         if diffusivity is not None:
             D = places.expression(diffusivity, "diffusivity")
+            self._laws.append(D)
             self._diffusivity = places.reader(D, "diffusivity")
             if not isinstance(D, fem.Constant):
                 self._diffusion = _compat.jit_form(ufl.max_value(D, 0) * spread * dx)
@@ -125,10 +128,14 @@ class Flow:
             ]
 
     def refresh(self) -> None:
-        """Assemble with the present values of the coefficients."""
+        """Assemble with the present values of the coefficients, if any has changed."""
         places, pattern = self._places, self.pattern
         for law in self._laws:
             refresh_ghosts(law)
+        values = [fingerprint(law) for law in self._laws]
+        if not places.largest(values != self._values):
+            return
+        self._values = None
         self._flow = self._both_ways(self._advection, "velocity")
         self._drifts = [self._both_ways(form, "settling") for form in self._settling]
         self._spreading: Floats | float = 0.0
@@ -155,6 +162,7 @@ class Flow:
         if self.open:
             self._unlumped = pattern.assemble(self._outlet)
             self._unlumped[pattern.diagonal] -= self.leaving
+        self._values, self.version = values, self.version + 1
 
     def operator(self, speeds: Floats) -> tuple[Floats, Floats]:
         """Return the entries of the operator and its transpose at these speeds, and the outflow."""

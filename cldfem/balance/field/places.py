@@ -1,5 +1,6 @@
 """The user's mesh as the field sees it: its vertices, their volumes, and values at them."""
 
+import hashlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ import dolfinx
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 
 from cldfem import _compat
 from cldfem._types import Floats
@@ -137,7 +138,7 @@ class Places:
             law = ufl.as_vector([law])
         if law.ufl_shape != shape or ufl.algorithms.extract_arguments(law):
             raise refusal
-        constants = ufl.algorithms.analysis.extract_constants(law)
+        constants = extract_constants(law)
         meshes = meshes_of(law).union(*(constant.ufl_domains() for constant in constants))
         if meshes - {self.mesh.ufl_domain()}:
             raise InputError(
@@ -259,8 +260,18 @@ def refresh_ghosts(law: Any) -> None:
         function.x.scatter_forward()
 
 
+def fingerprint(law: Any) -> bytes:
+    """Return a digest of the values of an expression's functions and constants on this rank."""
+    digest = hashlib.sha256()
+    for function in extract_coefficients(law):
+        digest.update(function.x.array)
+    for constant in extract_constants(law):
+        digest.update(constant.value.tobytes())
+    return digest.digest()
+
+
 def _of_constants(law: Any) -> float:
-    constants = ufl.algorithms.analysis.extract_constants(law)
+    constants = extract_constants(law)
     try:
         return float(law((), {constant: constant.value.tolist() for constant in constants}))
     except (ArithmeticError, TypeError, ValueError):

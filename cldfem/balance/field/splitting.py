@@ -101,7 +101,6 @@ class Splitting(Owner):
         if self.transport:
             self._flow.refresh()
             inlet = self._flow.inlet
-            self.transport.forget()
         if self._feed:
             with collective(self.places.comm):
                 self._feed.refresh()

@@ -20,7 +20,7 @@ from cldfem.parallel import sum_over
 
 PREFIX = "cldfem_field_"
 # With these, a solve on several ranks takes no more iterations than on one.
-DEFAULTS = {"pc_asm_overlap": 3, "sub_pc_factor_mat_ordering_type": "rcm"}
+DEFAULTS = {"pc_gasm_overlap": 3, "sub_pc_factor_mat_ordering_type": "rcm"}
 _BATCH = 60_000  # unknowns that are bounded at a time, in the cache
 _EXPLICIT = 1.001  # of a place's crystals that leave it in a step, below which Euler's is explicit
 _GAMMA = 1 - math.sqrt(0.5)  # of the L-stable two-stage method
@@ -57,10 +57,6 @@ class Transport(Owner):
             ksp.setOptionsPrefix(PREFIX)
             ksp.setOperators(matrix)
             ksp.setTolerances(rtol=1e-8, atol=1e-300, max_it=1000)  # of a step's change
-        self.forget()
-
-    def forget(self) -> None:
-        """Take note that the flow has changed."""
         self._set_for: tuple[Any, ...] = ()
 
     def step(
@@ -104,7 +100,7 @@ class Transport(Owner):
         return left
 
     def _set_up(self, speeds: Floats, dt: float) -> None:
-        if self._set_for == (wanted := (dt, *speeds)):
+        if self._set_for == (wanted := (self._flow.version, dt, *speeds)):
             return
         flow, pattern, volume = self._flow, self._pattern, self._places.volume
         stiffness = abs(dt) * flow.stiffness
@@ -138,7 +134,7 @@ class Transport(Owner):
         if multigrid == self._multigrid:
             return
         for ksp in self.solvers:
-            simple = "ilu" if self._places.comm.size == 1 else "asm"
+            simple = "ilu" if self._places.comm.size == 1 else "gasm"
             ksp.getPC().setType("gamg" if multigrid else simple)
             ksp.setFromOptions()
         self._multigrid = multigrid
