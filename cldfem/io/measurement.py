@@ -96,7 +96,11 @@ def time_span(times: Floats) -> str:
     """Say when some frames were taken."""
     if len(times) == 1:
         return f"at {times[0]:.10g} s"
-    return f"from {times[0]:.10g} to {times[-1]:.10g} s, every {np.median(np.diff(times)):.6g} s"
+    steps = np.diff(times)
+    usual = np.median(steps)
+    steady = np.mean(np.abs(steps - usual) <= 0.05 * usual) > 0.75
+    pace = f"every {usual:.6g} s" if steady else f"{steps.min():.6g} to {steps.max():.6g} s apart"
+    return f"from {times[0]:.10g} to {times[-1]:.10g} s, {pace}"
 
 
 @dataclass(frozen=True, eq=False, init=False)

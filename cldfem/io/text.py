@@ -13,7 +13,7 @@ from cldfem.io import limits
 
 StrPath = str | os.PathLike[str]
 
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**18
 # The mark of UTF-32 begins with that of UTF-16, so the order matters.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -84,7 +84,7 @@ def _decoder(start: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
 def is_guesswork(stream: BinaryIO) -> bool:
     """Return whether a text file starts in a code page, which no mark or rule identifies."""
     stream.seek(0)
-    start = stream.read(_BLOCK_BYTES)
+    start = stream.read(2**20)
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeError:

@@ -2,5 +2,6 @@
 
 ``lines`` opens text or a workbook as a ``Sheet``, which hands out its rows as a ``Table``.
 ``layout`` finds which way the lengths run, and ``wide`` or ``stacked`` reads the values along
-them. ``numerals``, ``labels``, ``weighting``, ``stamps`` and ``clock`` say what cells mean.
+them; ``regular`` is the latter's short cut. ``numerals``, ``labels``, ``weighting``, ``stamps`` and
+``clock`` say what cells mean.
 """

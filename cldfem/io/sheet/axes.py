@@ -104,7 +104,8 @@ def _label(table: Table, cells: list[str], start: int) -> tuple[str, str]:
 def axis_in(table: Table, row: int, start: int | None = None) -> Axis:
     """Return a row's run of lengths: from its first single length or range to its last."""
     cells = table.row(row)
-    spans = [labels.span(cell, table.dialect.number) if cell else None for cell in cells]
+    distinct = {cell: labels.span(cell, table.dialect.number) for cell in set(cells) if cell}
+    spans = list(map(distinct.get, cells))
     if table.turned and row == 1 and len(table.line(len(cells) // 2)) > 2:
         # A name and its value, as in "Stirrer, 400", is no row of a wider table.
         pairs = (k for k, span in enumerate(spans) if span and len(table.line(k)) == 2)

@@ -1,9 +1,10 @@
 """From a file to its lines: text or a workbook, with its separator and its notation."""
 
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import chain, compress, pairwise
+from itertools import chain, compress, pairwise, repeat
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
@@ -99,7 +100,7 @@ class Sheet:
     def __init__(self, text: Iterable[str], decimal: str | None = None, title: str = "") -> None:
         self.title = title
         self.notes: list[str] = []
-        self._rest = ((_lines(block), block.endswith("\n")) for block in text)
+        self._rest, self._latest = iter(text), deque[str](maxlen=3)
         self._start, filled = self._read_start()
         if not filled:
             raise InputError("the file is empty")
@@ -126,11 +127,11 @@ class Sheet:
             self.head = Table(self.dialect, raw, lines, _HEAD_ROWS.stop)
             self.notes.append("The header is a cell short, so its labels start at column 2.")
 
-    def _read_start(self) -> tuple[list[tuple[list[str], bool]], dict[int, str]]:
+    def _read_start(self) -> tuple[list[str], dict[int, str]]:
         start, filled, number, size = [], {}, 0, 0
         for block in self._rest:
             start.append(block)
-            for line in block[0]:
+            for line in _lines(block):
                 number += 1
                 if line.strip(' \t,;"'):
                     filled[number] = line
@@ -147,23 +148,39 @@ class Sheet:
             lines = list(map(mend, lines))
         return lines
 
-    def blocks(self, above: int) -> Iterator[Table]:
-        """Yield what follows the head's first lines, but no repeat of them, and no comment."""
+    @property
+    def is_mended(self) -> bool:
+        """Whether the lines of a table may differ from those of the text."""
+        return bool(self._mend)
+
+    def texts(self) -> Iterator[str]:
+        """Yield the whole text, in blocks of lines."""
+        for text in chain(self._start, self._rest):
+            self._latest.append(text)
+            yield text
+
+    def table(self, text: str, begin: int, above: int) -> Table:
+        """Return the rows in some of the latest text, which starts in the line ``begin``.
+
+        The head's first lines are left out, as are repeats of them, empty lines and comments.
+        """
         first = self.head.lines[above - 1] + 1 if above else 1
+        raw = self._mended(_lines(text))[max(first - begin, 0) :]
+        numbers = np.arange(len(raw)) + max(first, begin)
+        if (keep := self._rows_among(raw, above)) is not None:
+            raw, numbers = list(compress(raw, keep)), numbers[np.array(keep, dtype=bool)]
+        if raw and not text.endswith("\n"):
+            recent = self._mended(_lines("".join(self._latest))[-500:])
+            recent = list(compress(recent, self._rows_among(recent, above) or repeat(True)))
+            raw[-1] += CUT * self._ends_inside_a_number(recent[-50:])
+        return Table(self.dialect, raw, numbers)
+
+    def _rows_among(self, raw: list[str], above: int) -> list[bool] | None:
+        """Return which lines are rows of the table; None if all are."""
         skip, blank = set(self.head.raw[:above]), f' \t"{self.dialect.separator}'
-        end, recent = 0, list[str]()
-        for lines, ended in chain(self._start, self._rest):
-            begin, end = end + 1, end + len(lines)
-            raw = self._mended(lines)[max(first - begin, 0) :]
-            numbers = np.arange(end - len(raw), end) + 1
-            if not skip.isdisjoint(raw) or re.search(f"\n[\n#{blank}]", "\n".join(["", *raw, ""])):
-                keep = [x.lstrip(blank)[:2] not in ("", "#", "# ") and x not in skip for x in raw]
-                raw, numbers = list(compress(raw, keep)), numbers[np.array(keep, dtype=bool)]
-            if raw:
-                recent = (recent + raw[-50:])[-50:]
-                if not ended and self._ends_inside_a_number(recent):
-                    raw[-1] += CUT
-                yield Table(self.dialect, raw, numbers)
+        if skip.isdisjoint(raw) and not re.search(f"\n[\n#{blank}]", "\n".join(["", *raw, ""])):
+            return None
+        return [x.lstrip(blank)[:2] not in ("", "#", "# ") and x not in skip for x in raw]
 
     def _ends_inside_a_number(self, recent: list[str]) -> bool:
         """Compare the last cell of a line that has no line end with the cells before it."""
@@ -178,13 +195,14 @@ class Sheet:
         return is_cut(last[-50:], self.dialect.number)
 
     def whole(self, above: int) -> Table:
-        """Return the head's first lines, and all that ``blocks`` yields after them."""
-        raw, lines = self.head.raw[:above], [self.head.lines[:above]]
-        for block in self.blocks(above):
+        """Return the head's first lines, and all the rows after them."""
+        raw, lines, begin = self.head.raw[:above], [self.head.lines[:above]], 1
+        for text in self.texts():
+            block, begin = self.table(text, begin, above), begin + text.count("\n")
             raw += block.raw
             lines.append(block.lines)
-            long = max(x.count(self.dialect.separator) for x in block.raw[:: len(raw) // 9 + 1])
-            limits.check_size(max(len(raw), long) - _HEAD_ROWS.stop, 0)
+            long = (x.count(self.dialect.separator) for x in block.raw[:: len(raw) // 9 + 1])
+            limits.check_size(max([len(raw), *long]) - _HEAD_ROWS.stop, 0)
         return Table(self.dialect, raw, np.concatenate(lines))
 
 

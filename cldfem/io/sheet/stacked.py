@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cldfem._types import Floats
 from cldfem.errors import InputError
 from cldfem.io import limits
 from cldfem.io.measurement import unusable
@@ -15,11 +16,13 @@ from cldfem.io.sheet.frames import OVERLONG, Frames, Pick, fault, titles, value_
 from cldfem.io.sheet.labels import Span
 from cldfem.io.sheet.layout import Layout
 from cldfem.io.sheet.lines import Sheet
+from cldfem.io.sheet.regular import Template
 from cldfem.io.sheet.table import Table
 from cldfem.io.sheet.weighting import Caption
 from cldfem.io.sheet.wide import Wide
 
 Key = tuple[str, ...]
+_WORTH_A_TEMPLATE = 50  # frames; making one takes as long as reading so many
 
 
 class _Entries:
@@ -30,6 +33,7 @@ class _Entries:
         self._known: dict[Key, int] = {}
         self._by_value: dict[tuple[Any, ...], int] = {}
         self._latest, self._highest = -1, 0.0
+        self._template: tuple[Template, NDArray[Any]] | None = None  # with its channels
         self.keys: list[Key] = []
         self.frame_lines: list[int] = []
         self.channels: dict[complex, int] = {}
@@ -39,7 +43,33 @@ class _Entries:
         self.strays: dict[Key, str] = {}
         self.notes: list[str] = []
 
-    def add(self, block: Table) -> None:
+    def read(self, sheet: Sheet) -> None:
+        rest, line = "", 1
+
+        def add_lines(text: str) -> int:
+            if text and (block := sheet.table(text, line, self._layout.above)).raw:
+                self._add_rows(block, sheet.is_mended)
+            return text.count("\n")
+
+        for block in sheet.texts():
+            text, rest = rest + block, ""
+            found = self._template and self._template[0].find(text)
+            if not (self._template and found and self._are_counts(found.counts)):
+                line += add_lines(text)
+                continue
+            line += add_lines(found.before)
+            count, size = found.counts.shape
+            frames = self._frame_numbers(found.keys, line + size * np.arange(count))
+            channels = np.tile(self._template[1], count)
+            self.parts.append((frames.repeat(size), channels, found.counts.ravel()))
+            self._highest = max(self._highest, found.counts.max())
+            rest, line = found.after, line + found.counts.size
+        add_lines(rest)
+
+    def _are_counts(self, values: Floats) -> bool:
+        return bool(values.min() >= 0) and not unusable(values, False).any()
+
+    def _add_rows(self, block: Table, mended: bool) -> None:
         columns = self._columns
         values = block.dialect.numbers(block.raw, block.lines, columns)
         texts = block.dialect.texts(block.raw, self._layout.keys)
@@ -71,6 +101,14 @@ class _Entries:
                 int(frames[j]), OVERLONG.format(block.place(rows[j])) if long[j] else problem
             )
         self.parts.append((frames, channels, counts))
+        if not (self._template or mended) and len(self.keys) > _WORTH_A_TEMPLATE:
+            frame = frames[len(frames) // 2]
+            raw = [block.raw[k] for k in rows[frames == frame]]
+            whole = frames[0] < frame < frames[-1] and frame not in self.problems
+            width = min(line.count(block.dialect.separator) for line in raw) + 1
+            if whole and width > max(self._layout.keys) and '"' not in "".join(raw):
+                template = Template(block.dialect, raw, self._layout.keys, columns)
+                self._template = template, channels[frames == frame]
 
     def _frame_numbers(self, texts: NDArray[Any], lines: NDArray[Any]) -> NDArray[np.int32]:
         starts = np.flatnonzero(np.append(True, (texts[1:] != texts[:-1]).any(axis=1)))
@@ -178,8 +216,7 @@ def read_frames(sheet: Sheet, layout: Layout, pick: Pick, allow_negative: bool =
     if roles == ["boundary"]:
         raise InputError("label the channels' ends lower_um and upper_um")
     entries = _Entries(layout, [layout.axes[role].row for role in roles] + columns, allow_negative)
-    for block in sheet.blocks(layout.above):
-        entries.add(block)
+    entries.read(sheet)
     if not entries.parts:
         raise InputError(next(iter(entries.strays.values()), "no row has a channel and a count"))
 

@@ -47,13 +47,16 @@ class Dialect:
         """Return a cell's value, or NaN."""
         return (self.notation or Notation(".", "")).number(cell) if cell else math.nan
 
-    def numbers(self, raw: list[str], lines: NDArray[Any], columns: list[int]) -> Floats:
-        """Use NumPy's parser, and halve what it refuses until few rows are left to do by cell."""
-        mark, pointed = self.notation.decimal if self.notation else "", raw
-        if mark != ".":
+    def plain(self, raw: list[str], columns: list[int]) -> Floats | None:
+        """Return some columns' numbers, if NumPy's parser takes them all."""
+        if (mark := self.notation.decimal if self.notation else "") != ".":
             marks = {k: v for k, v in _MARKS_TO_POINT[mark].items() if k != ord(self.separator)}
-            pointed = "\n".join(raw).translate(marks).split("\n")
-        if (values := self._load(pointed, columns, float)) is not None:
+            raw = "\n".join(raw).translate(marks).split("\n")
+        return self._load(raw, columns, float)
+
+    def numbers(self, raw: list[str], lines: NDArray[Any], columns: list[int]) -> Floats:
+        """Halve what is not plain until few rows are left to do by cell."""
+        if (values := self.plain(raw, columns)) is not None:
             return values
         rows = map(split, raw, repeat(self.separator))
         if self.notation is None:
@@ -66,7 +69,7 @@ class Dialect:
 
     def texts(self, raw: list[str], columns: list[int]) -> NDArray[Any]:
         """Return some columns' cells, which may have spaces round them."""
-        if len(raw) > _KEPT_LINES and (texts := self._load(raw, columns, object)) is not None:
+        if len(raw) > 20 and (texts := self._load(raw, columns, object)) is not None:
             return texts
         rows = (split(line, self.separator, max(columns) + 1) for line in raw)
         return np.array([[at(row, k) for k in columns] for row in rows], dtype=object)
