@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 from cldfem._types import Floats
@@ -67,6 +68,19 @@ def gather_rows(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(np.asarray(local)))
 
 
+def collect(comm: MPI.Comm, item: T) -> list[T]:
+    """Return every rank's item on rank 0, and an empty list on the others. Collective.
+
+    Unlike in ``gather``, arrays are not copied into a pickle, and no rank waits for later ones.
+    """
+    private = pkl5.Comm(comm.Dup())
+    if comm.rank:
+        private.send(item, 0)
+    items = [] if comm.rank else [item, *(private.recv(source=k) for k in range(1, comm.size))]
+    private.Free()
+    return items
+
+
 def share(count: int, comm: MPI.Comm) -> slice:
     """Return this rank's part of ``range(count)``, split as PETSc splits a vector."""
     base, extra = divmod(count, comm.size)
@@ -84,14 +98,15 @@ class RankGroups:
     Attributes:
         comm: This rank's group, on which to build the mesh and the problem.
         count: The number of groups.
+        index: Which of them this rank is in.
     """
 
     def __init__(self, comm: MPI.Intracomm, ranks_per_solve: int = 1) -> None:
         if ranks_per_solve < 1:
             raise InputError(f"ranks_per_solve must be 1 or more, not {ranks_per_solve}")
-        self._all, self._index = comm, comm.rank // ranks_per_solve
+        self._all, self.index = comm, comm.rank // ranks_per_solve
         self.count = -(-comm.size // ranks_per_solve)
-        self.comm = comm.Split(self._index, comm.rank)
+        self.comm = comm.Split(self.index, comm.rank)
 
     def map(
         self, function: Callable[[Item], T], items: Sequence[Item], *, root: int | None = None
@@ -106,7 +121,7 @@ class RankGroups:
             root: Only this rank gets the results, and the others an empty list.
         """
         with collective(self._all):
-            results = {i: function(items[i]) for i in range(self._index, len(items), self.count)}
+            results = {i: function(items[i]) for i in range(self.index, len(items), self.count)}
         mine = results if self.comm.rank == 0 else {}
         parts = self._all.allgather(mine) if root is None else self._all.gather(mine, root)
         merged = {i: result for part in parts or [] for i, result in part.items()}

@@ -49,6 +49,7 @@ def run(args: argparse.Namespace, job: Job) -> None:
         solvent_mass=args.solvent_mass,
         ranks_per_solve=args.ranks_per_solve,
         title=args.file.name,
+        prepare_plot=not args.no_plot,
         update=job.refresher(args),
         **job.keywords(args, _released_key(args, data, concentration, job)),
     )

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import importlib.util
 import io
@@ -42,6 +43,15 @@ cldfem needs DOLFINx, petsc4py and mpi4py, and {python} {problem}. Get them in o
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status, which is the same on every rank."""
     _one_thread_per_rank()
+    gc.disable()  # until all is imported, which leaves no garbage worth the search
+    try:
+        return _main(argv)
+    finally:
+        gc.freeze()  # nor need Python search as it exits
+        gc.enable()
+
+
+def _main(argv: Sequence[str] | None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -96,8 +106,11 @@ def _run(comm: "MPI.Intracomm", args: argparse.Namespace, petsc_words: list[str]
     try:
         _load_stack(job, petsc_words)
         _route_warnings(job)
+        command = importlib.import_module(f"cldfem.cli.{args.command}")
+        gc.freeze()
+        gc.enable()
         with job.until_end:
-            importlib.import_module(f"cldfem.cli.{args.command}").run(args, job)
+            command.run(args, job)
             ignore_signals()
         options.warn_unread(job.petsc_options, comm)
     except (Exception, KeyboardInterrupt) as error:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,21 +49,18 @@ class LiveFolder:
         return [(file.st_dev, file.st_ino, file.st_size, file.st_mtime_ns) for file in files]
 
     def _extend(self, folder: Path, tables: Spools, files: Writers, record: Any) -> None:
-        writers = dict(files)
-        for stem, (spool, count) in tables.items():
-            name, (earlier, done) = f"{stem}.csv", self._tables.get(stem, (None, 0))
-            if earlier is not spool or done > count:
-                writers[name] = partial(spool.write, stop=count)
-                continue
-            with (folder / name).open("ab") as stream:
-                for rows in spool.pieces(done, count):
-                    stream.write(rows)
-                    self._marks[name] = publishing.mark([rows], self._marks[name])
         with swap.workspace(folder) as work:
-            for name, write in writers.items():
+            for stem, (spool, count) in tables.items():
+                name, (earlier, done) = f"{stem}.csv", self._tables.get(stem, (None, 0))
+                if earlier is spool and done <= count:
+                    rows = spool.pieces(done, count)
+                    self._marks[name] = publishing.append(folder / name, rows, self._marks[name])
+                else:
+                    self._marks[name] = publishing.append(work / "new" / name, spool.whole(count))
+            for name, write in files.items():
                 write(work / "new" / name)
                 self._marks[name] = publishing.mark_file(work / "new" / name)
             text = publishing.record_text(record, self._marks)
             (work / "new" / swap.RECORD).write_text(text, encoding="utf-8")
-            for name in (*writers, swap.RECORD):
+            for name in sorted(os.listdir(work / "new"), key=lambda name: name == swap.RECORD):
                 os.replace(work / "new" / name, folder / name)

@@ -33,6 +33,7 @@ class StagedFolder:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self.marks: dict[str, Mark] = {}  # of the files that need not be read again
         self.record: dict[str, Any] = {}
         self.shelf: Path | None = None
 
@@ -42,8 +43,12 @@ class StagedFolder:
 
     def write_table(self, name: str, columns: Columns) -> None:
         """Write a CSV table; see ``tables.format_rows``."""
-        with self.path(name).open("wb") as stream:
-            stream.writelines([header(columns), format_rows(columns)])
+        self.write(name, [header(columns), format_rows(columns)])
+
+    def write(self, name: str, blocks: Iterable[bytes]) -> None:
+        """Write a file through to the disk."""
+        self.marks[name] = append(self.path(name), blocks)
+        swap.flush(self.path(name))
 
     def write_run(self, record: Mapping[str, Any]) -> None:
         """Set the content of run.json. The format version and the list of files are added."""
@@ -98,7 +103,7 @@ def staged_results(out: StrPath) -> Iterator[StagedFolder]:
         with swap.workspace(folder) as work:
             staged = StagedFolder(work / "new")
             yield staged
-            staged.shelf = _exchange(work, staged.record)
+            staged.shelf = _exchange(work, staged.record, staged.marks)
     except OSError as error:
         raise _cannot_write(out, error) from None
     finally:
@@ -111,7 +116,7 @@ def publish(out: StrPath, tables: Spools, files: Writers, record: Mapping[str, A
     """Write a whole result folder, and return its new ``earlier-N`` if one was needed."""
     with staged_results(out) as folder:
         for stem, (spool, count) in tables.items():
-            spool.write(folder.path(f"{stem}.csv"), count)
+            folder.write(f"{stem}.csv", spool.whole(count))
         for name, write in files.items():
             write(folder.path(name))
         folder.write_run(record)
@@ -124,6 +129,12 @@ def mark(blocks: Iterable[bytes], before: Mark | None = None) -> Mark:
     for block in blocks:
         size, crc = size + len(block), zlib.crc32(block, crc)
     return {"bytes": size, "crc32": crc}
+
+
+def append(path: Path, blocks: Iterable[bytes], before: Mark | None = None) -> Mark:
+    """Add bytes to a file, which is new unless it was marked ``before``, and return its mark."""
+    with path.open("ab" if before else "wb") as stream:
+        return mark((block for block in blocks if stream.write(block)), before)
 
 
 def mark_file(path: Path) -> Mark:
@@ -154,9 +165,11 @@ def _is_as_written(path: Path, record: Mapping[str, Any]) -> bool:
         return False
 
 
-def _exchange(work: Path, record: dict[str, Any]) -> Path | None:
+def _exchange(work: Path, record: dict[str, Any], known: Mapping[str, Mark]) -> Path | None:
     folder = work.parent
-    marks = {path.name: mark_file(path) for path in (work / "new").iterdir()}
+    marks = {
+        path.name: known.get(path.name) or mark_file(path) for path in (work / "new").iterdir()
+    }
     (work / "new" / RECORD).write_text(record_text(record, marks), encoding="utf-8")
     inputs = set(_files_named_in(record, folder))
     earlier: dict[str, Any] = {}

@@ -3,6 +3,7 @@
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from cldfem.errors import InputError
 from cldfem.io.tables import read_table
 
+Rows = bytes | memoryview
 _IN_MEMORY = 8 * 2**20  # bytes of one table
 
 
@@ -37,7 +39,7 @@ class Spool:
         self._pieces: list[Piece] = []
         self._loose: list[Piece] = []
 
-    def add(self, rows: bytes, at: float = 0) -> None:
+    def add(self, rows: Rows, at: float = 0) -> None:
         """Add a piece. Those added since the last ``seal`` will stand in the order of ``at``."""
         try:
             self._file.seek(self._size)
@@ -60,11 +62,9 @@ class Spool:
             self._file.seek(piece.offset)
             yield self._file.read(piece.size)
 
-    def write(self, path: Path, stop: int) -> None:
-        """Write the head and the first pieces to a file."""
-        with path.open("wb") as stream:
-            stream.write(self.head)
-            stream.writelines(self.pieces(0, stop))
+    def whole(self, stop: int) -> Iterator[bytes]:
+        """Yield the head and the first pieces."""
+        return chain([self.head], self.pieces(0, stop))
 
 
 def parse(blocks: Iterable[bytes]) -> dict[str, NDArray[Any]]:

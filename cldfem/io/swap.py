@@ -111,7 +111,7 @@ def exchange(
     folder = work.parent
     arriving = sorted(os.listdir(work / "new"), key=lambda name: name == RECORD)
     for name in arriving:
-        _flush(work / "new" / name)
+        flush(work / "new" / name)
     with _signals_deferred():
         with _turn(work):
             for other in folder.glob(_PREFIX + "*"):
@@ -145,8 +145,8 @@ def displaced(folder: Path) -> list[Path]:
     return [folder]
 
 
-def _flush(path: Path) -> None:
-    """Without this, a power cut can leave a renamed file empty."""
+def flush(path: Path) -> None:
+    """Put a file on the disk. Without this, a power cut can leave a renamed file empty."""
     descriptor = os.open(path, os.O_RDONLY)
     with suppress(OSError):
         os.fsync(descriptor)

@@ -32,14 +32,14 @@ def log_axis(axis: Axis, low: float, high: float) -> None:
     axis.axes.set(**{f"{name}scale": "log"})
     axis.axes.set(**{f"{name}lim": (low, high)})
     decades = np.log10(high / low)
+    # A tick takes as long to draw as a curve, so there are three to a decade at most.
     if decades < 1:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    elif decades < 4:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,)))
     else:
-        axis.set_major_locator(LogLocator(numticks=7))
-    if not 1 <= decades < 4:
-        axis.set_minor_locator(NullLocator())
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if decades < 2.6 else LogLocator(numticks=7)
+        )
+    axis.set_minor_locator(LogLocator(subs=(2, 5)) if 2.6 <= decades < 4 else NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

@@ -2,9 +2,10 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,93 +28,101 @@ class InversionPicture:
         method: ``log``, ``smooth`` or ``l2``.
         shape: The particles, in words.
         edges: Channel edges, (channels + 1,).
-        times: (frames,).
-        measured: Counts, (frames, channels); likewise ``fitted``, and the boolean ``used``.
         radius: Ascending nodes, (nodes,).
         diameter_factor: The diameter of the sphere of equal volume over the radius.
-        number: Density per um of radius with integral 1, (frames, nodes); likewise ``volume``.
-            ``number_lo`` to ``volume_hi`` are their 95% bands, which may be NaN.
+        times: (frames,).
         sizes: Arrays (frames,) under ``dv10``, ``dv50``, ``dv90``, ``dn50`` and so on.
             ``sizes_lo`` and ``sizes_hi`` are their 95% bounds, which may be NaN or absent.
-        delta: The penalty's weight, (frames,).
-        criterion_deltas: The deltas tried, (frames, trials), in any order, padded with NaN.
+        status: ``ok``, or warning names joined by ``;``, for each frame.
+        volumes: The PSD by volume of each frame, (frames, nodes).
+        shown: The few frames that are drawn in full.
+        measured: Their counts, (shown, channels); likewise ``fitted``, and the boolean ``used``.
+        number: Density per um of radius with integral 1, (shown, nodes); likewise ``volume``.
+            ``number_lo`` to ``volume_hi`` are their 95% bands, which may be NaN.
+        delta: The penalty's weight, (shown,).
+        criterion_deltas: The deltas tried, (shown, trials), in any order, padded with NaN.
             There are no trials when delta was given.
         criterion_values: The criterion at those deltas; lower is better.
-        status: ``ok``, or warning names joined by ``;``, for each frame.
         unit: What ``measured`` is in.
         stride: The arrays hold every ``stride``-th frame of the run.
         classes: Ascending diameters that bound sieve fractions, if these are to be drawn.
-        undersize: The share of the volume below each of them, (frames, classes + 1).
+        undersize: The share of the volume below each of them, (shown, classes + 1).
     """
 
     title: str
     method: str
     shape: str
     edges: np.ndarray
+    radius: np.ndarray
+    diameter_factor: float
     times: np.ndarray
+    sizes: Mapping[str, np.ndarray]
+    sizes_lo: Mapping[str, np.ndarray]
+    sizes_hi: Mapping[str, np.ndarray]
+    status: Sequence[str]
+    volumes: np.ndarray
+    shown: np.ndarray
     measured: np.ndarray
     fitted: np.ndarray
     used: np.ndarray
-    radius: np.ndarray
-    diameter_factor: float
     number: np.ndarray
     number_lo: np.ndarray
     number_hi: np.ndarray
     volume: np.ndarray
     volume_lo: np.ndarray
     volume_hi: np.ndarray
-    sizes: Mapping[str, np.ndarray]
-    sizes_lo: Mapping[str, np.ndarray]
-    sizes_hi: Mapping[str, np.ndarray]
     delta: np.ndarray
     criterion_deltas: np.ndarray
     criterion_values: np.ndarray
-    status: Sequence[str]
     unit: str = "counts"
     stride: int = 1
     classes: np.ndarray | None = None
     undersize: np.ndarray | None = None
 
 
-class _Shown(NamedTuple):
-    """A frame that is drawn in full."""
-
-    frame: int
-    colour: str
-
-
-def draw(data: InversionPicture) -> Figure:
-    """Lay out the panels. Of a series, the first, middle and last solved frames are drawn."""
-    solved = np.isfinite(data.sizes["dv50"])
-    candidates = np.flatnonzero(solved) if solved.any() else np.array([0])
-    frames = np.unique(candidates[[0, len(candidates) // 2, -1]])
-    shown = [_Shown(int(frame), colour) for frame, colour in zip(frames, COLOURS, strict=False)]
+def draw(data: InversionPicture, parts: slice = slice(None)) -> Figure:
+    """Lay out the panels, or only some: no part covers another, so they can be drawn apart."""
     columns = 2 + (len(data.times) > 1) + (data.classes is not None)
     width = 5.2 * columns
     figure = new_figure(width, _HEIGHT, constrained=False)
     margins: dict[str, Any] = {"left": 0.9 / width, "right": 1 - 0.25 / width, "bottom": 0.07}
     grid = figure.add_gridspec(2, columns, top=0.83, wspace=0.22, hspace=0.3, **margins)
     fit = grid[0, 0].subgridspec(2, 1, height_ratios=(3, 1), hspace=0.1)
-    _fit(figure.add_subplot(fit[0]), figure.add_subplot(fit[1]), data, shown)
-    _delta(figure.add_subplot(grid[1, 0]), data, shown)
-    _psd(figure.add_subplot(grid[0, 1]), data, shown, "volume")
-    _psd(figure.add_subplot(grid[1, 1]), data, shown, "number")
-    if data.classes is not None and data.undersize is not None:
-        top, bottom = (figure.add_subplot(grid[row, 2]) for row in range(2))
-        curves = data.diameter_factor * data.radius, data.volume[frames]
-        classes.draw(top, bottom, data.classes, data.undersize[frames], *curves)
+    panels: list[tuple[Callable[..., None], list[Any]]] = [
+        (_fit, [fit[0], fit[1]]),
+        (_delta, [grid[1, 0]]),
+        (partial(_psd, "volume"), [grid[0, 1]]),
+        (partial(_psd, "number"), [grid[1, 1]]),
+    ]
     if len(data.times) > 1:
-        clock = series.Clock(data.times, data.stride)
-        trend = figure.add_subplot(grid[0, -1])
-        series.draw_sizes(trend, clock, data.sizes, data.sizes_lo, data.sizes_hi)
-        series.mark_frames(trend, clock, solved, np.array([s != "ok" for s in data.status]))
-        size_map = figure.add_subplot(grid[1, -1])
-        series.draw_map(size_map, clock, data.radius, data.diameter_factor, data.volume)
-    _heading(figure, data, shown, margins["left"])
+        panels += [(_sizes, [grid[0, -1]]), (_map, [grid[1, -1]])]
+    if data.classes is not None:
+        panels.append((_classes, [grid[0, 2], grid[1, 2]]))
+    for panel, places in panels[parts]:
+        panel(*map(figure.add_subplot, places), data)
+        if panel is _delta:  # the quickest
+            _heading(figure, data, margins["left"])
     return figure
 
 
-def _heading(figure: Figure, data: InversionPicture, shown: list[_Shown], left: float) -> None:
+def _sizes(ax: Axes, data: InversionPicture) -> None:
+    clock, solved = series.Clock(data.times, data.stride), np.isfinite(data.sizes["dv50"])
+    series.draw_sizes(ax, clock, data.sizes, data.sizes_lo, data.sizes_hi)
+    series.mark_frames(ax, clock, solved, np.array([s != "ok" for s in data.status]))
+
+
+def _map(ax: Axes, data: InversionPicture) -> None:
+    clock = series.Clock(data.times, data.stride)
+    series.draw_map(ax, clock, data.radius, data.diameter_factor, data.volumes)
+
+
+def _classes(top: Axes, bottom: Axes, data: InversionPicture) -> None:
+    assert data.classes is not None and data.undersize is not None
+    diameter = data.diameter_factor * data.radius
+    classes.draw(top, bottom, data.classes, data.undersize, diameter, data.volume)
+
+
+def _heading(figure: Figure, data: InversionPicture, left: float) -> None:
     frames = len(data.times)
     title = data.title if len(data.title) <= 70 else f"...{data.title[-67:]}"
     figure.text(left, 0.965, literal(title), fontsize=14, fontweight="bold")
@@ -127,8 +136,8 @@ def _heading(figure: Figure, data: InversionPicture, shown: list[_Shown], left: 
     facts += f". Status: {', '.join(names) or 'ok'}."
     fitting = textwrap.shorten(facts, int(12.5 * figure.get_figwidth()), placeholder=" ...")
     figure.text(left, 0.935, literal(fitting), fontsize=10)
-    handles = [Line2D([], [], color=each.colour, lw=3) for each in shown]
-    labels = [_caption(data, each.frame) for each in shown]
+    handles = [Line2D([], [], color=colour, lw=3) for colour in COLOURS[: len(data.shown)]]
+    labels = [_caption(data, frame) for frame in data.shown]
     figure.legend(
         handles,
         labels,
@@ -156,15 +165,15 @@ def _caption(data: InversionPicture, frame: int) -> str:
     return (f"frame {number}, {data.times[frame]:.7g} s: " if several else "") + ",  ".join(parts)
 
 
-def _fit(ax: Axes, below: Axes, data: InversionPicture, shown: list[_Shown]) -> None:
-    frames = [each.frame for each in shown]
-    edges = axes.chord_axis(ax, data.edges, data.measured[frames])
-    axes.chord_axis(below, data.edges, data.measured[frames])
+def _fit(ax: Axes, below: Axes, data: InversionPicture) -> None:
+    edges = axes.chord_axis(ax, data.edges, data.measured)
+    axes.chord_axis(below, data.edges, data.measured)
     middle = (edges[:-1] + edges[1:]) / 2
-    used = np.asarray(data.used[frames], dtype=bool)
+    used = np.asarray(data.used, dtype=bool)
     dot = 3.5 if len(middle) < 300 else 1.5
-    for (frame, colour), window in zip(shown, used, strict=True):
-        measured, fitted = data.measured[frame], data.fitted[frame]
+    for measured, fitted, window, colour in zip(
+        data.measured, data.fitted, used, COLOURS, strict=False
+    ):
         ax.plot(middle, measured, "o", ms=dot, mew=0, color=colour, alpha=0.6)
         ax.plot(middle, np.where(window, fitted, np.nan), color=colour, lw=1.3)
         residual = np.where(window, measured - fitted, np.nan)
@@ -173,7 +182,7 @@ def _fit(ax: Axes, below: Axes, data: InversionPicture, shown: list[_Shown]) -> 
             x, outside = axes.steps(edges, ~window)
             strip = panel.get_xaxis_transform()
             panel.fill_between(
-                x, 0, 1, outside, color="k", alpha=0.1 / len(shown), lw=0, transform=strip
+                x, 0, 1, outside, color="k", alpha=0.1 / len(used), lw=0, transform=strip
             )
     below.axhline(0, color=GREY, lw=0.7)
     key: list[Any] = [
@@ -188,11 +197,9 @@ def _fit(ax: Axes, below: Axes, data: InversionPicture, shown: list[_Shown]) -> 
     ax.tick_params(labelbottom=False)
 
 
-def _psd(ax: Axes, data: InversionPicture, shown: list[_Shown], basis: str) -> None:
-    frames = [each.frame for each in shown]
+def _psd(basis: str, ax: Axes, data: InversionPicture) -> None:
     curve, low, high = (
-        axes.per_decade(data.radius, getattr(data, basis + suffix)[frames])
-        for suffix in ("", "_lo", "_hi")
+        axes.per_decade(data.radius, getattr(data, basis + suffix)) for suffix in ("", "_lo", "_hi")
     )
     title = f"PSD by {basis}" + (", with 95% band" if np.isfinite(high).any() else "")
     axes.label(ax, title, series.DIAMETER_LABEL, f"{basis} fraction per decade of diameter")
@@ -203,7 +210,7 @@ def _psd(ax: Axes, data: InversionPicture, shown: list[_Shown], basis: str) -> N
     # Where the data say nothing the band is unbounded, and must not flatten the curve.
     peak = np.nanmax(curve)
     top = 1.05 * np.clip(np.nan_to_num(high, posinf=np.inf).max(), peak, 1.5 * peak)
-    for row, (_, colour) in enumerate(shown):
+    for row, colour in enumerate(COLOURS[: len(curve)]):
         band = np.minimum(low[row], 2 * top), np.minimum(high[row], 2 * top)
         ax.fill_between(diameter, *band, color=colour, alpha=0.22, lw=0)
         ax.plot(diameter, curve[row], color=colour, lw=1.5)
@@ -211,21 +218,22 @@ def _psd(ax: Axes, data: InversionPicture, shown: list[_Shown], basis: str) -> N
     ax.set_ylim(min(0, 1.05 * np.nanmin(curve)), top)
 
 
-def _delta(ax: Axes, data: InversionPicture, shown: list[_Shown]) -> None:
+def _delta(ax: Axes, data: InversionPicture) -> None:
     tried = []
-    for frame, colour in shown if np.size(data.criterion_deltas) else []:
-        deltas, values = data.criterion_deltas[frame], data.criterion_values[frame]
+    for deltas, values, delta, colour in zip(
+        data.criterion_deltas, data.criterion_values, data.delta, COLOURS, strict=False
+    ):
         keep = np.flatnonzero(np.isfinite(values) & (deltas > 0))
         if len(keep) == 0:
             continue
         keep = keep[np.argsort(deltas[keep])]
         deltas, excess = deltas[keep], values[keep] - values[keep].min()
         ax.plot(deltas, excess, ".-", color=colour, lw=1.2)
-        ax.axvline(data.delta[frame], color=colour, ls="--", lw=1)
-        tried += [*deltas, data.delta[frame]]
+        ax.axvline(delta, color=colour, ls="--", lw=1)
+        tried += [*deltas, delta]
     if not tried:
         axes.label(ax, "Choice of delta", "", "")
-        delta = data.delta[shown[0].frame]
+        delta = data.delta[0]
         given = f"delta = {delta:g}{' µm²' if data.method == 'l2' else ''} was given"
         axes.note(
             ax, f"{given},\nnot chosen from the data" if delta >= 0 else "no frame was solved"

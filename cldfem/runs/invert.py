@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,7 +19,7 @@ from cldfem.kernels.habit import label
 from cldfem.parallel import RankGroups, gather_rows
 from cldfem.probe.operator import ChordOperator
 from cldfem.psd import spaces
-from cldfem.runs import rounds, setting
+from cldfem.runs import painting, rounds, setting
 from cldfem.runs.background import Background, background_counts
 from cldfem.runs.follow import Follow, updates
 from cldfem.runs.invert_frames import Frames, Inverter, class_edges
@@ -83,6 +84,7 @@ def invert(
     solvent_mass: float | None = None,
     ranks_per_solve: int = 1,
     title: str = "Size distributions",
+    prepare_plot: bool = False,
     update: Callable[[Result], object] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Result:
@@ -107,6 +109,7 @@ def invert(
             ``solid_density`` in kg/m^3 and ``solvent_mass`` in kg, it gives the particles' number.
         ranks_per_solve: Ranks that share one solve. The groups share out the frames.
         title: Of the picture.
+        prepare_plot: Whether some ranks get ready to draw for ``write`` while the others solve.
         update: While a file is followed, every rank calls it with the result so far.
         keywords: ``comm``, ``petsc_options``, ``checkpoint`` (a folder in which to save progress),
             ``progress`` and ``root_only``.
@@ -153,8 +156,8 @@ def invert(
                 series = begin(new)
             saved = None if live else run.checkpoint(data=new, K=kernel, model=model, **settings)
             frames = Frames(series.inverter, new, first, volume)
-            for batch in rounds.solve(frames, groups, saved, run):
-                series.add(batch, frames)
+            chore = partial(painting.prepare, run.comm) if prepare_plot else None
+            rounds.solve(frames, groups, saved, run, partial(series.add, frames=frames), chore)
             if live:
                 run.say(series.latest())
                 if update is not None:

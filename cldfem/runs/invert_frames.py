@@ -1,7 +1,7 @@
 """Invert a run of frames, and format their rows where they were solved."""
 
-import time
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ ENDS = ("", "_lo", "_hi")
 _CURVE = 24  # at least as many values of delta as any method tries
 _BATCH_ROWS = 100_000  # of psd.csv and fit.csv; bounds the memory, however quick the solves are
 _MOST_CLASSES = 10_000
+_SOLVING = 0.75  # of the time for a batch; the rest is for formatting it
 
 
 def class_edges(classes: ArrayLike | bool, radius: Floats, kernel: Kernel) -> Floats | None:
@@ -88,11 +89,12 @@ class Frames:
 
     def solve(self, frames: range, seconds: float) -> Batch:
         """Solve the first frame, and more while time is left. Collective on the problem's ranks."""
-        deadline, outcomes, comm = time.monotonic() + seconds, [], self.inverter.problem.K.comm
+        deadline, outcomes = monotonic() + _SOLVING * seconds, []
+        comm = self.inverter.problem.K.comm
         size = len(self.inverter.radius) + len(self.data.edges)
         for frame in frames[: 1 + _BATCH_ROWS // size]:
             outcomes.append(self._solve(frame - self.first))
-            if comm.bcast(time.monotonic() > deadline):
+            if comm.bcast(monotonic() > deadline):
                 break
         batch = self._blank(frames[: len(outcomes)])
         for row, (_, _, estimate) in enumerate(outcomes):

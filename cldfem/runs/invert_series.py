@@ -1,7 +1,7 @@
 """Gather the batches of ``invert`` into its tables, its picture and its summary."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from cldfem.io.vtk import write_history
 from cldfem.kernels.habit import label
 from cldfem.psd.statistics import SIZE_NAMES, diameter_factor
 from cldfem.runs.invert_frames import ENDS, Batch, Frames, Inverter, lengths_and_widths
+from cldfem.runs.painting import Sketch
 from cldfem.runs.result import Result
 from cldfem.runs.run import Run
 from cldfem.runs.terminal import format_table
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_DRAWN, _MOST_DRAWN_NODES = 5000, 2_000_000  # frames; frames times nodes and channels
 _MOST_PRINTED = 10
 _DV50 = SIZE_NAMES.index("dv50")
+_BRIEF = ("frame", "time", "status", "sizes", "misfit")
 
 
 class Series:
@@ -56,7 +58,7 @@ class Series:
         """Take a batch of these frames, in any order."""
         numbers = batch["frame"]
         for table in (key.removesuffix(".rows") for key in batch if key.endswith(".rows")):
-            head, rows = (batch[f"{table}.{part}"].tobytes() for part in ("head", "rows"))
+            head, rows = batch[f"{table}.head"].tobytes(), batch[f"{table}.rows"].data
             self._run.append_rows(table, head, rows, at=numbers[0])
         densities = np.column_stack([batch["time"], batch["number"][:, 0], batch["volume"][:, 0]])
         self._history.add(densities.tobytes(), at=numbers[0])
@@ -100,7 +102,7 @@ class Series:
         return self._run.result(
             record,
             text=partial(self._text, (*sample, self._last), self._window),
-            draw=partial(self._draw, sample, self._stride),
+            draw=Sketch(partial(self._picture, sample, self._stride), _draw),
             files={"psd.vtr": partial(self._write_history, self._history.seal())},
             advice=self._advice(),
             final=final,
@@ -121,7 +123,7 @@ class Series:
         return lines
 
     def _text(self, batches: Sequence[Batch], window: np.ndarray) -> str:
-        sample, rows = _joined(batches), []
+        sample, rows = _joined(batches, _BRIEF), []
         sides = lengths_and_widths(self._kernel, sample["sizes"][:, 0, _DV50])
         spread = np.linspace(0, len(sample["frame"]) - 1, _MOST_PRINTED)
         for k in np.unique(spread.round().astype(int)):
@@ -159,30 +161,34 @@ class Series:
         )
         return "\n".join(lines)
 
-    def _draw(self, batches: Sequence[Batch], stride: int) -> "Figure":
-        from cldfem.report import inversion
-
-        sample, classes = _joined(batches), self.inverter.classes
-        arrays: dict[str, Any] = {
-            key: sample[key] for key in ("measured", "fitted", "used", "delta")
-        }
+    def _picture(self, batches: Sequence[Batch], stride: int) -> dict[str, Any]:
+        """Return what is drawn. The first, middle and last solved frames are shown in full."""
+        slim = [batch | {"volume": batch["volume"][:, 0]} for batch in batches]
+        sample, classes = _joined(slim, (*_BRIEF, "volume")), self.inverter.classes
+        solved = np.flatnonzero(np.isfinite(sample["sizes"][:, 0, _DV50]))
+        shown = np.unique(solved[[0, len(solved) // 2, -1]] if len(solved) else [0])
+        numbers = sample["frame"][shown]
+        full = _joined([_rows(b, np.isin(b["frame"], numbers)) for b in batches], batches[0])
+        picture: dict[str, Any] = {k: full[k] for k in ("measured", "fitted", "used", "delta")}
         for i, end in enumerate(ENDS):
-            arrays[f"sizes{end}"] = dict(zip(SIZE_NAMES, sample["sizes"][:, i].T, strict=True))
-            arrays |= {by + end: sample[by][:, i] for by in ("number", "volume")}
-        picture = inversion.InversionPicture(
-            **(arrays | self._words),
-            edges=self._edges,
-            times=sample["time"],
-            radius=self.inverter.radius,
-            diameter_factor=diameter_factor(self._kernel.volume_factor),
-            criterion_deltas=sample["curve"][:, :, 0],
-            criterion_values=sample["curve"][:, :, 1],
-            status=sample["status"].tolist(),
-            stride=stride,
-            classes=classes,
-            undersize=None if classes is None else self.inverter.undersize(arrays["number"], 3),
-        )
-        return inversion.draw(picture)
+            picture[f"sizes{end}"] = dict(zip(SIZE_NAMES, sample["sizes"][:, i].T, strict=True))
+            picture |= {by + end: full[by][:, i] for by in ("number", "volume")}
+        undersize = None if classes is None else self.inverter.undersize(picture["number"], 3)
+        return picture | {
+            **self._words,
+            "edges": self._edges,
+            "radius": self.inverter.radius,
+            "diameter_factor": diameter_factor(self._kernel.volume_factor),
+            "times": sample["time"],
+            "status": sample["status"].tolist(),
+            "volumes": sample["volume"],
+            "shown": shown,
+            "criterion_deltas": full["curve"][:, :, 0],
+            "criterion_values": full["curve"][:, :, 1],
+            "stride": stride,
+            "classes": classes,
+            "undersize": undersize,
+        }
 
     def _write_history(self, pieces: int, path: Path) -> None:
         radius = self.inverter.radius
@@ -196,12 +202,22 @@ class Series:
         write_history(path, times, radius, {"number_density": number, "volume_density": volume})
 
 
+def _draw(picture: dict[str, Any], parts: slice) -> "Figure":
+    from cldfem.report import inversion
+
+    return inversion.draw(inversion.InversionPicture(**picture), parts)
+
+
+def _rows(batch: Batch, chosen: np.ndarray) -> Batch:
+    return batch if chosen.all() else {key: values[chosen] for key, values in batch.items()}
+
+
 def _every(stride: int, batch: Batch) -> Batch | None:
     chosen = batch["frame"] % stride == 0
-    return {key: values[chosen] for key, values in batch.items()} if chosen.any() else None
+    return _rows(batch, chosen) if chosen.any() else None
 
 
-def _joined(batches: Sequence[Batch]) -> Batch:
-    """Join batches, with each frame once and in order."""
+def _joined(batches: Sequence[Batch], keys: Iterable[str]) -> Batch:
+    """Join some arrays of batches, with each frame once and in order."""
     _, order = np.unique(np.concatenate([batch["frame"] for batch in batches]), return_index=True)
-    return {key: np.concatenate([batch[key] for batch in batches])[order] for key in batches[0]}
+    return {key: np.concatenate([batch[key] for batch in batches])[order] for key in keys}

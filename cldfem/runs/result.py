@@ -1,7 +1,7 @@
 """What every run returns."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import chain
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ from cldfem._petsc import event
 from cldfem.errors import InputError
 from cldfem.io.spool import Spool, parse
 from cldfem.io.text import StrPath
-from cldfem.parallel import on_root
+from cldfem.parallel import collective
+from cldfem.runs.painting import painted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,7 @@ class Tables(Mapping[str, Table]):
     def __getitem__(self, stem: str) -> Table:
         if stem not in self._parsed:
             spool, count = self.find(stem)
-            self._parsed[stem] = parse(chain([spool.head], spool.pieces(0, count)))
+            self._parsed[stem] = parse(spool.whole(count))
         return self._parsed[stem]
 
     def __contains__(self, stem: object) -> bool:
@@ -64,18 +65,19 @@ class Result:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         run: dict[str, Any],
         tables: Tables,
         *,
         text: Callable[[], str],
-        draw: Callable[[], "Figure"] | None,
+        draw: Callable[[], "Figure"],
+        keeps: bool,
         files: Mapping[str, Callable[[Path], object]],
         advice: Sequence[str],
         publish: Callable[..., Path | None],
     ) -> None:
         self.run, self.tables, self.advice = run, tables, tuple(advice)
-        self._comm, self._text, self._draw = comm, text, draw
+        self._comm, self._text, self._draw, self._keeps = comm, text, draw, keeps
         self._files, self._publish = files, publish
 
     def __getitem__(self, name: str) -> Table:
@@ -103,7 +105,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """Draw the picture of report.png."""
-        if self._draw is None:
+        if not self._keeps:
             raise InputError("with root_only, only rank 0 has the picture")
         return self._draw()
 
@@ -121,13 +123,10 @@ class Result:
             The subfolder to which files of the user's, or of another command, were moved, if any.
         """
         files = {n: write for n, write in self._files.items() if paraview or n[-4:] != ".vtr"}
-        files |= {"report.png": self._save_picture} if plot else {}
-        with event("CLDWrite"):
-            return on_root(
-                self._comm, lambda: self._publish(folder, self.tables.spools, files, self.run)
-            )
-
-    def _save_picture(self, path: Path) -> None:
-        from cldfem.report.style import save
-
-        save(self.plot(), path)
+        comm, shelf = self._comm, None
+        with event("CLDWrite"), collective(comm), ExitStack() as stack:
+            if plot:
+                files["report.png"] = stack.enter_context(painted(comm, self._draw))
+            if comm.rank == 0:
+                shelf = self._publish(folder, self.tables.spools, files, self.run)
+        return comm.bcast(shelf)  # type: ignore[no-any-return]

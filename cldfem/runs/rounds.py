@@ -1,56 +1,89 @@
 """Work through a series in timed rounds, between which progress is shown and saved.
 
 Each group takes a run of frames and solves from its start until the round's time is up, so that no
-group waits long for a slower one. A frame's result does not depend on who solves it, or when.
+group waits long for a slower one. A rank with other work does that first, in the same time, and
+solves fewer frames. A frame's result does not depend on who solves it, or when.
 """
 
-import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable
 from functools import partial
+from itertools import chain
+from time import monotonic
 
 from cldfem.io.checkpoint import Checkpoint
-from cldfem.parallel import RankGroups, collective, on_root
+from cldfem.parallel import RankGroups, collect, collective, on_root
 from cldfem.runs.invert_frames import Batch, Frames
 from cldfem.runs.run import Run
 
-_FIRST_ROUND, _SHORTEST_ROUND, _LONGEST_ROUND = 0.3, 0.05, 2.0  # seconds
+_FIRST_ROUND, _SHORTEST_ROUND, _LONGEST_ROUND = 0.1, 0.02, 2.0  # seconds
 _WORTH_SAVING = 0.5  # seconds of work still to do
 
 
 def solve(
-    frames: Frames, groups: RankGroups, checkpoint: Checkpoint | None, run: Run
-) -> Iterator[Batch]:
-    """Yield every frame once, in batches of any order, on the ranks that keep them. Collective."""
-    total, seconds, left = len(frames.numbers), _FIRST_ROUND, [frames.numbers]
+    frames: Frames,
+    groups: RankGroups,
+    checkpoint: Checkpoint | None,
+    run: Run,
+    take: Callable[[Batch], object],
+    chore: Callable[[], object] | None = None,
+) -> None:
+    """Give every frame to ``take``, in batches of any order, on the ranks that keep them.
+
+    Collective. Every rank calls ``chore`` in the second round, once the first has shown the pace.
+    It must not fail.
+    """
+    comm, total, left = run.comm, len(frames.numbers), [frames.numbers]
     if checkpoint is not None:
-        left = yield from _resume(frames, checkpoint, run)
+        left = _resume(frames, checkpoint, run, take)
     if done := total - sum(map(len, left)):
         run.say(f"Resuming an interrupted run: {done} of {total} frames are done.")
-    left = spread(left, groups.count)
-    while left:
-        began, work = time.monotonic(), partial(frames.solve, seconds=seconds)
-        batches = groups.map(work, left[: groups.count], root=0 if run.root_only else None)
-        solved, took = run.comm.bcast(
-            ([len(b["frame"]) for b in batches], time.monotonic() - began)
-        )
-        done, pace = done + sum(solved), took / sum(solved)
-        with collective(run.comm):
-            if checkpoint and run.comm.rank == 0 and (total - done) * pace > _WORTH_SAVING:
-                for batch in batches:
+    left, deadline = spread(left, groups.count), monotonic() + _FIRST_ROUND
+    held: list[Batch] = []
+    leads, number, saving = groups.comm.rank == 0, 0, False
+
+    def deliver() -> None:
+        parts = collect(comm, held) if run.root_only else comm.allgather(held)
+        with collective(groups.comm):
+            for batch in chain.from_iterable(parts):
+                if checkpoint and saving and comm.rank == 0:
                     checkpoint.save(f"from-{batch['frame'][0]}", batch)
-        yield from batches
-        run.progress(done, total, "frames")
-        left[: len(solved)] = [run[count:] for run, count in zip(left, solved, strict=False)]
-        left = spread(left, groups.count)
-        # The next round ends when its shortest run does.
-        shortest = min(map(len, left[: groups.count]), default=0) * pace * len(solved)
-        seconds = min(max(shortest, _SHORTEST_ROUND), _LONGEST_ROUND)
+                take(batch)
+        held.clear()
+
+    while left:
+        report, number = None, number + 1
+        with collective(comm):
+            if saving:  # Later rounds are too short to hide this, so their batches are held.
+                deliver()
+            if chore and number == 2:
+                chore()
+            if groups.index < len(left):
+                began = monotonic()
+                batch = frames.solve(left[groups.index], deadline - began)
+                if leads:
+                    held.append(batch)
+                    report = len(batch["frame"]), monotonic() - began
+        solved, took = zip(*filter(None, comm.allgather(report)), strict=True)
+        done, pace = done + sum(solved), sum(took) / sum(solved)
+        left[: len(solved)] = [each[count:] for each, count in zip(left, solved, strict=False)]
+        left, saving = (
+            spread(left, groups.count),
+            (total - done) * pace > _WORTH_SAVING * len(solved),
+        )
+        if left:
+            run.progress(done, total, "frames")
+            # The next round ends when its shortest run does.
+            shortest = min(map(len, left[: groups.count])) * pace
+            deadline = monotonic() + min(max(shortest, _SHORTEST_ROUND), _LONGEST_ROUND)
+    with collective(comm):
+        deliver()
+    run.progress(total, total, "frames")
 
 
 def _resume(
-    frames: Frames, checkpoint: Checkpoint, run: Run
-) -> Generator[Batch, None, list[range]]:
-    """Yield the saved batches that are sound, and return the runs of frames that they leave."""
+    frames: Frames, checkpoint: Checkpoint, run: Run, take: Callable[[Batch], object]
+) -> list[range]:
+    """Take the saved batches that are sound, and return the runs of frames that they leave."""
 
     def load(name: str) -> Batch | None:
         batch = checkpoint.load(name)
@@ -62,8 +95,9 @@ def _resume(
         if start >= done and (batch := on_root(run.comm, partial(load, f"from-{start}"))):
             left.append(range(done, start))
             done = start + len(batch["frame"])
-            if run.keeps:
-                yield batch
+            with collective(run.comm):
+                if run.keeps:
+                    take(batch)
     return [*left, range(done, len(frames.numbers))]
 
 

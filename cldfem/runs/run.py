@@ -17,7 +17,7 @@ from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.live import LiveFolder
 from cldfem.io.publishing import check_writable, nearest_folder, plain, publish
 from cldfem.io.results import FORMAT_VERSION
-from cldfem.io.spool import Spool
+from cldfem.io.spool import Rows, Spool
 from cldfem.io.tables import Columns, format_rows, header
 from cldfem.io.text import StrPath
 from cldfem.kernels import Kernel, Optics
@@ -139,7 +139,7 @@ class Run:
         if self.keeps:
             self.append_rows(table, header(columns), format_rows(columns))
 
-    def append_rows(self, table: str, head: bytes, rows: bytes, at: float = 0) -> None:
+    def append_rows(self, table: str, head: bytes, rows: Rows, at: float = 0) -> None:
         """Add rows that are formatted already. Until the next result, ``at`` gives their order."""
         if self.keeps:
             if table not in self._spools:
@@ -165,7 +165,7 @@ class Run:
         Args:
             record: What run.json holds beside the versions, ranks and settings.
             text: What the result prints.
-            draw: Draws its picture.
+            draw: Draws its picture. That of a ``Sketch`` is shared between ranks.
             files: Writers of the files that are no tables, by name. One of a ``.vtr`` file is
                 called only on request.
             advice: Warnings about single frames, which the command prints after the text.
@@ -192,7 +192,8 @@ class Run:
             plain(common | dict(record)),
             Tables(self._spools),
             text=text if callable(text) else lambda: text,
-            draw=draw if self.keeps else None,
+            draw=draw,
+            keeps=self.keeps,
             files=files or {},
             advice=advice,
             publish=self._live.publish if self._live else self._publish,

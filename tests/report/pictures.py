@@ -27,7 +27,11 @@ def picture(frames, edges=LOG_EDGES, failed=()):
         for basis, centre in (("n", median), ("v", by_volume))
         for level, z in NORMAL_QUANTILES.items()
     }
-    deltas = np.tile([1e2, 1e1, 1.0, 0.1, 2.0, np.nan], (frames, 1))
+    solved = [frame for frame in range(frames) if frame not in failed] or [0]
+    shown = np.unique([solved[0], solved[len(solved) // 2], solved[-1]])
+    deltas = np.tile([1e2, 1e1, 1.0, 0.1, 2.0, np.nan], (len(shown), 1))
+    volumes, median = volume, median[shown]
+    fitted, number, volume = fitted[shown], number[shown], volume[shown]
     return InversionPicture(
         title="batch.csv",
         method="log",
@@ -38,6 +42,8 @@ def picture(frames, edges=LOG_EDGES, failed=()):
         fitted=fitted,
         used=np.isfinite(fitted) & (middle > 3),
         radius=radius,
+        volumes=volumes,
+        shown=shown,
         diameter_factor=2.0,
         number=number,
         number_lo=0.8 * number,

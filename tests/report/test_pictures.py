@@ -79,7 +79,7 @@ def test_result_without_bands_or_criterion_and_with_a_hostile_title(tmp_path):
     nothing = dict.fromkeys(
         ["number_lo", "number_hi", "volume_lo", "volume_hi"], np.nan * data.number
     )
-    empty = dict.fromkeys(["criterion_deltas", "criterion_values"], np.empty((3, 0)))
+    empty = dict.fromkeys(["criterion_deltas", "criterion_values"], np.empty((2, 0)))
     data = dataclasses.replace(
         data, title="$\\frac{$ 晶体\n", method="l2", sizes_lo={}, sizes_hi={}, **nothing, **empty
     )

@@ -62,7 +62,7 @@ class _Entries:
             frames = self._frame_numbers(found.keys, line + size * np.arange(count))
             channels = np.tile(self._template[1], count)
             self.parts.append((frames.repeat(size), channels, found.counts.ravel()))
-            self._highest = max(self._highest, found.counts.max())
+            self._highest = max(self._highest, float(found.counts.max()))
             rest, line = found.after, line + found.counts.size
         add_lines(rest)
 
