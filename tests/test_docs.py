@@ -4,7 +4,7 @@ The blocks of a page run in order, in a folder that holds only ``cldfem/samples`
 
 - ``python`` blocks share a namespace.
 - In ``sh`` blocks, the flags of each ``cldfem`` line are checked, and the line is run if the files
-  that it reads exist. Other lines are not run.
+  that it reads exist. To save time, only the README's lines draw. Other lines are not run.
 - A ``toml`` or ``csv`` block that starts with ``# NAME`` is saved under that name.
 """
 
@@ -28,18 +28,16 @@ COMMAND = re.compile(r"(?:\S*mpiexec -n (\d+) +)?(?:\S*/)?(?:python -m )?cldfem 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def run_command(line):
+def run_command(line, draw):
     """Check a ``cldfem`` line, and run it if it has its input."""
     match = COMMAND.fullmatch(line.strip())
     if not match:
         return
     words = shlex.split(match[2], comments=True)
     with contextlib.suppress(SystemExit):  # --help and --version
-        args, _ = parse(words)
-        files = [Path(v) for k, v in vars(args).items() if k != "out" and isinstance(v, str | Path)]
-        if all(
-            file.exists() for file in files if file.suffix in (".csv", ".txt", ".xlsx", ".toml")
-        ):
+        parse(words)
+        if all(Path(word).exists() for word in words if word.endswith((".csv", ".xlsx", ".toml"))):
+            words[1:1] = [] if draw else ["--no-plot"]
             result = launch.run_cli(*words, ranks=min(int(match[1] or 1), 2))
             assert result.returncode == 0, f"{line}\n{result.stderr}"
 
@@ -54,7 +52,7 @@ def run_page(page):
             exec(compile(lines_before + body, str(page), "exec"), namespace)
         elif language == "sh":
             for line in body.replace("\\\n", " ").splitlines():
-                run_command(line)
+                run_command(line, draw=page.name == "README.md")
         elif named := re.match(rf"# (\S+\.{language})\n", body):
             Path(named[1]).write_text(body[named.end() :], encoding="utf-8")
 
@@ -103,3 +101,12 @@ def test_links_resolve(page):
 def test_readme_lists_every_page():
     readme = prose(launch.ROOT / "README.md")
     assert not [p.name for p in PAGES if p.parent.name == "docs" and f"docs/{p.name}" not in readme]
+
+
+def test_the_readmes_demo_meets_its_closed_form(tmp_path):
+    """The mean crystal stays for the channel's length over the mean speed, and grows at 0.3."""
+    assert "python demos/demo_channel.py" in (launch.ROOT / "README.md").read_text(encoding="utf-8")
+    run = launch.run_python(launch.ROOT / "demos/demo_channel.py", tmp_path, ranks=2)
+    assert run.returncode == 0, run.stderr
+    assert float(re.search(r"to (\S+) um", run.stdout)[1]) == pytest.approx(20 + 0.3 * 40, abs=0.05)
+    assert (tmp_path / "channel.png").exists() and (tmp_path / "dv50.xdmf").exists()
