@@ -14,18 +14,29 @@ def batch() -> Table:
     return Table("The paper's batch: last L2 error", ["sweeps", "on the PDE", "--plain"], rows)
 
 
-def vortex(diffusivity, n, seeds=(1, 2, 3)) -> Table:
+# The diffusivity, the cells and their number across, and whether the truth is the observer's model.
+CASES = [
+    (2e-3, "triangle", 16, False),
+    (2e-4, "quadrilateral", 32, False),
+    (0, "triangle", 20, False),
+    (0, "quadrilateral", 32, False),
+    (0, "quadrilateral", 64, False),
+    (0, "quadrilateral", 32, True),
+]
+
+
+def vortex(diffusivity, cell, n, twin, seeds=(1, 2, 3)) -> Table:
     rows = []
     for seed in seeds:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", cldfem.CldfemWarning)
-            error, best, result = loops.Loop(seed, diffusivity).recover(n)
+        loop = loops.Loop(seed, diffusivity or None, cell)
+        with warnings.catch_warnings(action="ignore", category=cldfem.CldfemWarning):
+            error, best, result = loop.recover(n, 3 if n > 32 else None, twin)
         doubts = " ".join(result.warnings)
         rows.append([seed, error, best, len(result.misfits) - 1, result.misfits[-1], doubts])
     header = ["case", "last L2 error", "from the true seeds", "sweeps", "misfit", "warnings"]
-    title = f"Patchy seeds in a vortex: four probes, {n} cells across, diffusivity {diffusivity}"
-    return Table(title, header, rows)
+    title = f"Patchy seeds in a vortex: four probes, {n} {cell}s across, diffusivity {diffusivity}"
+    return Table(title + ", against its own model" * twin, header, rows)
 
 
 def run() -> list[Table]:
-    return [batch(), vortex(2e-3, 16), vortex(None, 20)]
+    return [batch(), *(vortex(*case) for case in CASES)]

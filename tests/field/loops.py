@@ -73,9 +73,9 @@ class Loop:
     edges = np.geomspace(2, 140, 41)
     probes = ((0.5, 0.08), (0.8, 0.5), (0.5, 0.68), (0.43, 0.5))
 
-    def __init__(self, seed, diffusivity=None):
+    def __init__(self, seed, diffusivity=None, cell="triangle"):
         self.rng, self.times = np.random.default_rng(seed), np.linspace(0, 6, 49)
-        self.diffusivity = diffusivity
+        self.diffusivity, self.cell = diffusivity, cell
         turn = self.rng.uniform(0, 2 * np.pi) + 2 * np.pi * np.arange(3) / 3
         away = self.rng.uniform(0.1, 0.3, 3)
         self.centres = 0.5 + np.column_stack([away * np.cos(turn), away * np.sin(turn)])
@@ -104,9 +104,11 @@ class Loop:
         return lambda r: self.seeds(y[..., None], r - y[2, :, None])
 
     def _field(self, comm, n, V, **more):
-        vessel = box(comm, "triangle", n)
+        vessel = box(comm, self.cell, n)
         model = {"velocity": vortex(vessel), "growth": linear(vessel, self.growth)}
         model |= {"diffusivity": self.diffusivity, "petsc_options": DIRECT}
+        if self.cell == "quadrilateral":  # the fastest liquid crosses one and a half cells
+            model |= {"time_step": 1 / n, "petsc_options": {}}
         return cldfem.PopulationField(vessel, V, **model, **more)
 
     def _observe(self, n, x, radius):
@@ -117,24 +119,30 @@ class Loop:
             each = [lambda r, f=f, p=p: f(r)[p] for f in truths for p in range(len(self.probes))]
             mean = counts_of(V, self.kernel, self.edges, each)
             return mean, self.truth(x, self.times[-1])(radius).T
-        with (
-            self._field(MPI.COMM_SELF, 2 * n, radii(15), seeds=self.seeds) as fine,
-            cldfem.ChordOperator(fine.V, self.kernel, self.edges) as K,
-        ):
-            mean = []
-            for time in self.times:
-                fine.advance(time)
-                mean += [K.apply(fine.psd_at(point)) for point in self.probes]
+        with self._field(MPI.COMM_SELF, 2 * n, radii(15), seeds=self.seeds) as fine:
+            mean = self._run(fine)
             last = [np.interp(radius, *cldfem.tabulate(fine.psd_at(point))) for point in x.T]
-        return np.array(mean), np.array(last).T
+        return mean, np.array(last).T
 
-    def recover(self, n, sweeps=None):
-        """The last field's L2 error, from the counts and from the true seeds; and the result."""
+    def _run(self, field):
+        mean = []
+        with cldfem.ChordOperator(field.V, self.kernel, self.edges) as K:
+            for time in self.times:
+                field.advance(time)
+                mean += [K.apply(field.psd_at(point)) for point in self.probes]
+        return np.array(mean)
+
+    def recover(self, n, sweeps=None, twin=False):
+        """The last field's L2 error, from the counts and from the true seeds; and the result.
+
+        For a ``twin`` the truth is the observer's own model, which leaves only the nudging's error.
+        """
         with self._field(MPI.COMM_SELF, n, radii(10), seeds=self.seeds) as known:
-            known.advance(self.times[-1])
-            best, places = known.snapshot(), known.splitting.places
+            mean, best, places = self._run(known), known.snapshot(), known.splitting.places
             weights = np.outer(known.splitting.cells.grid.weights, places.volume)
-        mean, truth = self._observe(n, places.x, best["radius"])
+        mean, truth = (
+            (mean, best["density"]) if twin else self._observe(n, places.x, best["radius"])
+        )
         scale = 10_000 / mean.sum(axis=1).mean()
         counts = self.rng.poisson(scale * mean.clip(0)).reshape(len(self.times), 4, -1)
         how = {"times": self.times, "edges": self.edges, "probes": self.probes}

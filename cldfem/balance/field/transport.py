@@ -25,7 +25,7 @@ _BATCH = 60_000  # unknowns that are bounded at a time, in the cache
 _EXPLICIT = 1.001  # of a place's crystals that leave it in a step, below which Euler's is explicit
 _GAMMA = 1 - math.sqrt(0.5)  # of the L-stable two-stage method
 _RINGING = 4.0  # step times stiffness, beyond which the trapezoid rule damps too little
-_DAMPING = 0.15  # of the fourth difference, for each cell that is crossed
+_DAMPING = 0.06  # of the fourth difference, for each cell that is crossed
 _LEEWAY = 0.25  # of the curvature, which is what a parabola's top may lie above the nearest vertex
 _MULTIGRID = 2000.0  # the same, beyond which an incomplete factor takes too many iterations
 
