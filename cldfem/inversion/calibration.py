@@ -12,19 +12,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from scipy.special import expit, logit
 
-from cldfem._petsc import Options, Scope, check_converged, event
+from cldfem._petsc import event
 from cldfem._types import Floats
-from cldfem.estimation.dense import DenseSystem
+from cldfem.errors import SolverError
+from cldfem.estimation.trust_region import descend
 from cldfem.inversion.reference import OWN, ChordTable, Powder, Reference
 from cldfem.kernels import Optics
 from cldfem.kernels.optics import LENGTHS
 from cldfem.probe.optics import count, split, visibility
-
-# isort: split
-from petsc4py import PETSc
 
 # For each stage's numbers, in um: the least, the usual and the largest value, and the standard
 # deviation of the logit of where the number lies between the ends.
@@ -57,15 +54,6 @@ _INDEPENDENT = 0.25
 _FARTHEST = 12  # standard deviations, past which a wild trial step changes nothing but its prior
 _DIFFERENCE = 1e-6
 _TOLERANCE = 0.02  # of the Newton decrement, where 1 is a standard deviation
-_DEFAULTS = {
-    "tao_type": "ntr",
-    "tao_ntr_init_type": "constant",
-    "tao_trust0": 1.0,
-    "tao_max_it": 500,
-    "tao_max_funcs": 10_000,
-    "tao_gatol": 0.0,
-    "tao_grtol": 0.0,
-}
 
 
 @dataclass(frozen=True)
@@ -87,43 +75,13 @@ def fit_optics(
     table: ChordTable,
     references: Sequence[Reference],
     petsc_options: Mapping[str, Any] | None = None,
-    prefix: str = "cldfem_calibrate_",
 ) -> OpticsFit:
     """Fit the optics on this rank alone, by Gauss-Newton steps in a trust region."""
-    problem = OpticsMisfit(table, references)
-    options = Options(prefix, _DEFAULTS, petsc_options)
-    with event("CLDCalibrate"), Scope() as scope, options:
-        system = scope.own(DenseSystem(MPI.COMM_SELF, problem.size))
-        tao = scope.own(PETSc.TAO().create(MPI.COMM_SELF))
-
-        def gradient(_: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            system.write(out, problem.derivatives(system.read(x))[0])
-
-        def hessian(_: PETSc.TAO, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-            system.fill(problem.derivatives(system.read(x))[1])
-
-        def test(_: PETSc.TAO) -> None:
-            slope, curvature = problem.derivatives(system.read(system.solution))
-            if slope @ np.linalg.solve(curvature, slope) < _TOLERANCE:
-                tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
-
-        tao.setOptionsPrefix(prefix)
-        system.write(system.solution, problem.start())
-        tao.setSolution(system.solution)
-        tao.setObjective(lambda _, x: problem.value(system.read(x)))
-        tao.setGradient(gradient, system.residual)
-        tao.setHessian(hessian, system.matrix)
-        tao.setFromOptions()
-        tao.setConvergenceTest(test)
-        if ksp := tao.getKSP():
-            # Unpreconditioned, the region is a ball in the priors' standard deviations.
-            ksp.getPC().setType("none")
-            ksp.setTolerances(rtol=1e-10, max_it=20 * problem.size)
-            ksp.setFromOptions()
-        tao.solve()
-        check_converged(tao, "the fit of the optics")
-        x, iterations = system.read(system.solution), tao.getIterationNumber()
-    options.warn_unread()
+    problem, prefix = OpticsMisfit(table, references), "cldfem_calibrate_"
+    with event("CLDCalibrate"):
+        x, iterations, reason = descend(problem, problem.start(), _TOLERANCE, prefix, petsc_options)
+    if not reason.startswith("CONVERGED"):
+        raise SolverError(f"the fit of the optics did not converge: TAO stopped with {reason}")
     optics = problem.optics(x)
     ideal = problem.counts(Optics(), np.zeros_like(x))
     return OpticsFit(optics, problem.counts(optics, x), ideal, iterations)
@@ -193,6 +151,11 @@ class OpticsMisfit:
                 curvature[np.ix_(mine, mine)] += scaled @ rows
             self._last = x.tobytes(), slope, curvature
         return self._last[1:]
+
+    def distance(self, x: Floats) -> float:
+        """Return the Newton decrement."""
+        slope, curvature = self.derivatives(x)
+        return float(slope @ np.linalg.solve(curvature, slope))
 
     def _jacobians(self, x: Floats) -> tuple[list[Floats], list[Floats]]:
         """Return each sample's mean, and its differences by the optics' and its own unknowns."""

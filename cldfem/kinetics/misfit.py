@@ -8,7 +8,7 @@ import numpy as np
 
 from cldfem._types import Floats
 from cldfem.kinetics.parameters import Coordinates
-from cldfem.kinetics.residuals import Persistence, persistence
+from cldfem.kinetics.persistence import Persistence, persistence
 from cldfem.kinetics.series import Comparison, Series
 from cldfem.kinetics.sharing import Model, Prediction, Simulate, Task
 
@@ -47,14 +47,10 @@ class Misfit:
         coordinates: Coordinates,
         models: Mapping[int, Model],
         simulate: Simulate,
-        step: float = STEP,
+        step: float,
     ) -> None:
-        self.coordinates, self._models, self._simulate, self._step = (
-            coordinates,
-            models,
-            simulate,
-            step,
-        )
+        self.coordinates, self._models = coordinates, models
+        self._simulate, self._step = simulate, step
         self.series: list[Series] = [each for model in models.values() for each in model.series]
         self.failures: list[str] = []
         self._last: tuple[bytes, list[Prediction]] = (b"", [])

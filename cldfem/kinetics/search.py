@@ -114,7 +114,7 @@ class Search:
 
         def progress(done: int, most: int) -> None:
             if root:
-                self.steps.tell(f"{name}, iterations", done, most)
+                self.steps.tell(f"{name}, iterations used of those allowed", done, most)
 
         return Descent(misfit, mine).solve(start, tolerance, self.petsc_options, progress)
 
