@@ -20,12 +20,8 @@ def run(args: argparse.Namespace, job: Job) -> None:
     result = calibrate(
         on_root(job.comm, lambda: _read(args, kernel.volume_factor, job)),
         kernel,
-        noise=args.noise,
-        chords=tuple(args.chords) if args.chords else "auto",
         background=inputs.background(args, job),
-        radius=args.radius,
-        cells=args.cells,
-        spacing=args.spacing,
+        **model.fit_keywords(args),
         **job.keywords(args),
     )
     job.publish(result, args)

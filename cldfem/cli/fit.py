@@ -18,11 +18,10 @@ def run(args: argparse.Namespace, job: Job) -> None:
         on_root(job.comm, lambda: _read(args)),
         optics=model.optics(args, job.comm),
         background=inputs.background(args, job),
-        noise=args.noise,
-        chords=tuple(args.chords) if args.chords else "auto",
         count_scale=args.count_scale,
         starts=args.starts,
         ranks_per_solve=args.ranks_per_solve,
+        **model.misfit_keywords(args),
         **job.keywords(args),
     )
     job.publish(result, args)

@@ -36,13 +36,8 @@ def run(args: argparse.Namespace, job: Job) -> None:
         optics=optics,
         method=args.method,
         delta=args.delta or "auto",
-        noise=args.noise,
-        chords=tuple(args.chords) if args.chords else "auto",
         blind_below=BLIND_BELOW_UM,
         background=inputs.background(args, job),
-        radius=args.radius,
-        cells=args.cells,
-        spacing=args.spacing,
         classes=args.classes is not None and (args.classes or True),
         solid_concentration=concentration,
         solid_density=args.solid_density,
@@ -51,6 +46,7 @@ def run(args: argparse.Namespace, job: Job) -> None:
         title=args.file.name,
         prepare_plot=not args.no_plot,
         update=job.refresher(args),
+        **model.fit_keywords(args),
         **job.keywords(args, _released_key(args, data, concentration, job)),
     )
     if failure := job.comm.bcast(result.run.get("failure")):

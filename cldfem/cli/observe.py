@@ -28,16 +28,15 @@ def run(args: argparse.Namespace, job: Job) -> None:
         case,
         optics=optics,
         method="plain" if args.plain else args.method,
-        noise=args.noise,
         fit_growth=args.fit_growth,
         percent=args.percent,
         sweeps=args.sweeps,
         gain=args.gain,
-        chords=tuple(args.chords) if args.chords else "auto",
         blind_below=BLIND_BELOW_UM,
         background=inputs.background(args, job),
         cells=args.cells,
         update=job.refresher(args),
+        **model.misfit_keywords(args),
         **job.keywords(args, _released_key(args, data, case, job)),
     )
     job.publish(result, args)

@@ -15,6 +15,7 @@ from cldfem.errors import InputError
 
 COMMANDS = ("invert", "scan", "forward", "observe", "simulate", "calibrate", "fit")
 
+_FILES = (".csv", ".txt", ".tsv", ".xlsx", ".toml")
 _DESCRIPTION = "Particle size distributions from chord length distributions. Units: um and s."
 _EPILOG = (
     "PETSc options go last, with one dash, or in PETSC_OPTIONS: -ksp_monitor -log_view. "
@@ -53,7 +54,7 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     try:
         args = parser.parse_args(ours if argv else ["--help"])
     except InputError as error:
-        raise InputError(f"{error}{_swallowed_file(petsc)}") from None
+        raise InputError(f"{error}{_swallowed_file(command, ours, petsc)}") from None
     for name, value in itertools.pairwise(petsc):
         # PETSc would fail on rank 0 alone, before it can raise an exception.
         if name.startswith("-options_file") and not Path(value).is_file():
@@ -105,9 +106,15 @@ def _refuse_mistyped(command: _Parser, ours: list[str], petsc: list[str]) -> Non
             command.error(f"unknown flag {name}")
 
 
-def _swallowed_file(petsc: list[str]) -> str:
-    """Explain a missing FILE that stood where PETSc expects an option's value."""
+def _swallowed_file(command: _Parser, ours: list[str], petsc: list[str]) -> str:
+    """Explain a missing FILE that stood where a value is expected, or one more of a list."""
     for name, value in itertools.pairwise(petsc):
-        if value.lower().endswith((".csv", ".txt", ".tsv", ".xlsx", ".toml")):
+        if value.lower().endswith(_FILES):
             return f". {value} was taken as the value of {name}: put PETSc options last"
+    action = None
+    for before, word in itertools.pairwise(ours):
+        action = command._option_string_actions.get(word, action)
+        listed = action and action.nargs in ("+", "*") and before.lower() != "hull"
+        if action and listed and word.lower().endswith(_FILES):
+            return f". {word} was taken as a value of {action.option_strings[0]}: put FILE first"
     return ""

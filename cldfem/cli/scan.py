@@ -25,13 +25,9 @@ def run(args: argparse.Namespace, job: Job) -> None:
         kernels or None,
         sampling=args.sampling,
         optics=model.optics(args, job.comm),
-        noise=args.noise,
-        chords=tuple(args.chords) if args.chords else "auto",
         blind_below=BLIND_BELOW_UM,
         background=inputs.background(args, job),
-        radius=args.radius,
-        cells=args.cells,
-        spacing=args.spacing,
+        **model.fit_keywords(args),
         **job.keywords(args),
     )
     job.publish(result, args)

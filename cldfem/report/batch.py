@@ -14,15 +14,8 @@ from cldfem.report.series import DIAMETER_LABEL, Clock
 from cldfem.report.style import COLOURS, GREY, literal, new_figure
 
 _RADIUS_LABEL = "radius r (µm)"
-_LOCAL = {
-    "ok",
-    "trace",
-    "noisy",
-    "empty",
-    "bad_frame",
-    "outlier",
-    "relative",
-}  # no doubt on the whole
+# These cast no doubt on the whole.
+_LOCAL = {"ok", "trace", "noisy", "empty", "bad_frame", "outlier", "relative"}
 
 
 @dataclass(frozen=True)
@@ -48,9 +41,11 @@ class Course:
 def draw(course: Course, edges: np.ndarray, residuals: np.ndarray, step: str) -> Figure:
     """Draw the growth, the nucleation and the PSDs, what follows from them, and the fit."""
     columns, shapes = course.columns, len(course.densities)
-    clock, rows = Clock(columns["times"]), (7 + bool(len(residuals)) + shapes + 2) // 3
-    figure = new_figure(15, 4 * rows)
-    panels = iter(figure.subplots(rows, 3).ravel())
+    clock, count = Clock(columns["times"]), 7 + bool(len(residuals)) + shapes
+    across = 4 if count % 3 == 1 else 3  # so that no panel is alone in its row
+    rows = -(-count // across)
+    figure = new_figure(5 * across, 4 * rows)
+    panels = iter(figure.subplots(rows, across).ravel())
     _draw_growth(next(panels), course, clock)
     scale = "on an arbitrary scale" if course.has("relative").any() else "on the probe's scale"
     for title, unit, values in (

@@ -22,7 +22,7 @@ def draw(series: Sequence[Panel], laws: Sequence[Panel], status: str) -> Figure:
     Args:
         series: Each has ``run``, ``kind``, ``x``, and ``measured`` and ``fitted`` with a column for
             each curve. Those of counts have the ``cuts`` between their bands.
-        laws: The rows of rates.csv, for each run and law.
+        laws: The rows of rates.csv, for each run and law, and whether amounts are ``per_kg``.
         status: Of the fit.
     """
     runs = list(dict.fromkeys(each["group"] for each in series))
@@ -103,4 +103,5 @@ def _law(ax: Axes, group: Sequence[Panel], colours: Mapping[str, str]) -> None:
     ending = next(ending for ending in _UNITS if key.endswith(ending))
     title = f"{key.removesuffix(ending).capitalize()} of {_name(group[0]['shape'])}"
     x_label = _TIME if timed else "supersaturation s"
-    axes.label(ax, title, x_label, f"{_UNITS[ending]}, with 95% band")
+    per_kg = " per kg of solvent" * (key == "nucleation_per_s" and group[0]["per_kg"])
+    axes.label(ax, title, x_label, f"{_UNITS[ending]}{per_kg}, with 95% band")

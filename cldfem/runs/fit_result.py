@@ -94,11 +94,13 @@ class Outcome:
             for flag, who in flagged.items()
         ]
         whole = "; ".join([*words, *self._doubts]) or "ok"
+        heads = [key + " %" * (key == "misfit") for key in self._series[0]]
+        rows = [list((row | {"misfit": 100 * row["misfit"]}).values()) for row in self._series]
         text = "\n".join(
             [
                 format_table(list(table), zip(*table.values(), strict=True)),
                 "",
-                format_table(list(self._series[0]), [list(r.values()) for r in self._series]),
+                format_table(heads, rows),
                 f"Status: {whole}. AIC: {sure.aic:.1f}; on the same data, a lower one is better.",
             ]
         )
@@ -203,7 +205,8 @@ class Outcome:
     def _add_case(self, each: Fitted, case: CaseData, prediction: Prediction) -> None:
         states = prediction.details["conditions"]
         for table in rate_tables(case.scenario, states, self._sure, self._names):
-            self._laws.append(table := {"run": each.name} | table)
+            table = {"run": each.name} | table
+            self._laws.append(table | {"per_kg": case.scenario.solution is not None})
             self._run.append("rates", table)
         for name, doubts in prediction.details["doubts"].items():
             for kind, text in doubts.items():

@@ -147,8 +147,8 @@ def _understood(shapes: Sequence[Shape], radius: Sequence[float], tau: float | N
         words.append(
             f"{shape.name} ({label(shape.kernel)}, growth {growth}{gamma * bool(shape.gamma)})"
         )
-    tank = f"; residence time {tau}" if tau else ""
-    return f"Shapes: {', '.join(words)}; radii from {radius[0]:g} to {radius[1]:g}{tank}."
+    tank = f"; residence time {tau:g} s" if tau else ""
+    return f"Shapes: {', '.join(words)}; radii from {radius[0]:g} to {radius[1]:g} um{tank}."
 
 
 def _joined(parts: Sequence[Measurement]) -> Measurement:

@@ -174,7 +174,7 @@ def describe(history: History, observability: Observability, tables: Tables) -> 
             seen = np.array(["trace" not in status for status in history.status(name)])
             rate, _, high = (column[seen | ~seen.any()] for column in history.growth(name))
             lines.append(
-                f"Growth of {name}: from {rate.min():.3g} to {rate.max():.3g} um/s, "
+                f"Growth of {name}: between {rate.min():.3g} and {rate.max():.3g} um/s, "
                 f"typically +- {np.median(high - rate):.2g} (95%)"
             )
         elif not math.isnan(error := factor * history.growth_errors[name]):

@@ -183,7 +183,8 @@ def _families(columns: dict[str, Any]) -> list[str]:
 
 
 def _text(columns: dict[str, Any], span: list[float] | None) -> str:
-    shown = ["habit", "misfit", "dv50_um", "dv50_um_lo", "dv50_um_hi", "verdict"]
+    columns = columns | {"misfit %": 100 * columns["misfit"]}
+    shown = ["habit", "misfit %", "dv50_um", "dv50_um_lo", "dv50_um_hi", "verdict"]
     table = format_table(shown, zip(*(columns[name] for name in shown), strict=True))
     if span is None:
         return table

@@ -53,6 +53,8 @@ def test_an_unknown_command_is_reported_as_one(word, hint):
 
 
 def test_input_is_never_taken_for_a_monitors_output_file():
+    with pytest.raises(InputError, match=r"x\.csv was taken as a value of --habit"):
+        parse(["invert", "--habit", "box", "1", "1", "2", "x.csv"])
     with pytest.raises(InputError, match=r"x\.csv was taken as the value of -ksp_monitor"):
         parse(["invert", "-ksp_monitor", "x.csv", "--eta", "2"])
 

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CASE",
         help="a case file with [parameters] and [data] for each run; one name is one parameter",
     )
-    model.add_probe(parser)
+    model.add_probe(parser, with_case=True)
     background.add_arguments(parser)
     add = parser.add_argument_group("fit").add_argument
     model.add_misfit(add)

@@ -31,13 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=["log", "smooth", "l2"],
         default="log",
-        help="the penalty: on log psi (default), on curvature, or the paper's, which needs --delta",
+        help="how the PSD is kept smooth: log (default), smooth, or the paper's l2 (needs --delta)",
     )
     parser.add_argument(
         "--delta",
         type=_delta,
         metavar="D",
-        help="the penalty's weight, as in summary.csv; in um^2 for l2 (default: from the data)",
+        help="the smoothing's weight, as in summary.csv; in um^2 for l2 (default: from the data)",
     )
     parser.add_argument(
         "--ranks-per-solve",

@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cldfem.cli.flags import positive_float, positive_int
 from cldfem.errors import InputError
@@ -34,7 +34,7 @@ def add_shape(parser: argparse.ArgumentParser, *, with_eta: bool = True) -> None
             "--eta",
             type=eta,
             metavar="E",
-            help="spheroids of this aspect ratio: below 1 plates, 1 spheres, above 1 needles",
+            help="spheroids of this length over width: below 1 plates, 1 spheres, above 1 needles",
         )
         add(
             "--habit",
@@ -50,13 +50,14 @@ def add_shape(parser: argparse.ArgumentParser, *, with_eta: bool = True) -> None
     )
 
 
-def add_probe(parser: argparse.ArgumentParser) -> None:
-    """Add --probe."""
+def add_probe(parser: argparse.ArgumentParser, *, with_case: bool = False) -> None:
+    """Add --probe, which overrides the case file's for a command that has one."""
+    default = "the case file's, or " * with_case + "an ideal probe"
     parser.add_argument(
         "--probe",
         type=Path,
         metavar="FILE",
-        help="the probe.toml that cldfem calibrate wrote (default: an ideal probe)",
+        help=f"the probe.toml that cldfem calibrate wrote (default: {default})",
     )
 
 
@@ -109,10 +110,21 @@ def add_fit(parser: argparse.ArgumentParser) -> None:
         type=positive_float,
         nargs=2,
         metavar=("MIN", "MAX"),
-        help="the range of the radius mesh, in um (default: half the range of the channels)",
+        help="of the mesh, in um (default: particles as wide as the channels are long)",
     )
     add("--cells", type=positive_int, metavar="N", help="cells of the mesh (default: about 100)")
     add("--spacing", choices=["log", "linear"], default="log", help="of the mesh (default: log)")
+
+
+def misfit_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Return ``add_misfit``'s flags as the keywords of a run."""
+    return {"noise": args.noise, "chords": tuple(args.chords) if args.chords else "auto"}
+
+
+def fit_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Return ``add_fit``'s flags as the keywords of a run."""
+    mesh = {"radius": args.radius, "cells": args.cells, "spacing": args.spacing}
+    return misfit_keywords(args) | mesh
 
 
 def check_range(flag: str, values: list[float] | None) -> None:

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plain", action="store_true", help="the paper's iteration, for data without noise")
     add("--gain", type=positive_float, metavar="MU", help="the gain of --plain")
     background.add_arguments(parser)
-    model.add_probe(parser)
+    model.add_probe(parser, with_case=True)
     follow.add_arguments(parser)
     parser.add_argument("--paraview", action="store_true", help="also write the PSDs to psd.vtr")
 

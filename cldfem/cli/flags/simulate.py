@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="seed of the random noise (default: 0)"
     )
-    model.add_probe(parser)
+    model.add_probe(parser, with_case=True)
     parser.add_argument(
         "--paraview", action="store_true", help="also write the true PSDs to true_psd.vtr"
     )
