@@ -9,11 +9,15 @@ import numpy as np
 
 def _quadrics(rng, count, eta):
     axis = rng.normal(size=(3, count))
-    axis /= np.linalg.norm(axis, axis=0)
+    return quadrics(axis / np.linalg.norm(axis, axis=0), eta)
+
+
+def quadrics(axis, eta):
+    """A, for each column of unit vectors along the spheroid's axis."""
     return np.eye(3)[:, :, None] + (eta**-2 - 1) * axis[:, None] * axis[None]
 
 
-def _scan(A, y):
+def scan(A, y):
     """The length of the scan line y inside the shadow of a unit spheroid; 0 for a miss."""
     # The ray's discriminant is -(a x^2 + 2 b x + c): the ray hits between the two roots in x.
     a = A[0, 0] * A[2, 2] - A[0, 2] ** 2
@@ -29,7 +33,7 @@ def chords(rng, radii, eta):
     missed = np.arange(len(radii))
     while len(missed):
         y = max(1, eta) * rng.uniform(-1, 1, len(missed))
-        lengths[missed] = _scan(A[:, :, missed], y)
+        lengths[missed] = scan(A[:, :, missed], y)
         missed = missed[lengths[missed] == 0]
     return lengths * radii
 
@@ -37,7 +41,7 @@ def chords(rng, radii, eta):
 def scanned_chords(rng, radii, eta):
     """The hits among one scan line thrown at each particle's bounding sphere (`width`)."""
     y = max(1, eta) * rng.uniform(-1, 1, len(radii))
-    lengths = _scan(_quadrics(rng, len(radii), eta), y) * radii
+    lengths = scan(_quadrics(rng, len(radii), eta), y) * radii
     return lengths[lengths > 0]
 
 

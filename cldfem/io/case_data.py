@@ -44,6 +44,7 @@ class CaseData:
         keys: Of the file, with absolute paths.
         measured: ``cld``, and maybe ``concentration`` as (times, values), and ``psd``.
         notes: What was understood.
+        spread: For each frame, the standard deviation of the times that were averaged into it.
     """
 
     name: str
@@ -53,6 +54,7 @@ class CaseData:
     background: Measurement | None
     seeds: FromFrames | None
     notes: tuple[str, ...]
+    spread: Floats
 
     def describe(self) -> str:
         """Say in one line what was understood of the case."""
@@ -76,8 +78,10 @@ def read_case_data(
     keys.allow(_KEYS)
     reader = _Reader(keys, top.folder, dict(cld_options or {}))
     measured = dict(given or {})
-    if "cld" not in measured:
-        measured["cld"] = reader.cld()
+    if "cld" in measured:
+        spread = np.zeros_like(measured["cld"].times)
+    else:
+        measured["cld"], spread = reader.cld()
     if "concentration" in keys and "concentration" not in measured:
         measured["concentration"] = reader.concentration()
     cld: Measurement = measured["cld"]
@@ -102,7 +106,7 @@ def read_case_data(
     name = "case" if isinstance(source, Mapping) else Path(source).stem
     scenario = replace(scenario, times=np.array([start, cld.times[-1]]), edges=cld.edges)
     whole = _absolute(top, shapes, scenario)
-    return CaseData(name, scenario, whole, measured, background, seeds, tuple(reader.notes))
+    return CaseData(name, scenario, whole, measured, background, seeds, tuple(reader.notes), spread)
 
 
 class _Reader:
@@ -112,7 +116,7 @@ class _Reader:
         self._keys, self._folder, self._options = keys, folder, options
         self.notes: list[str] = []
 
-    def cld(self) -> Measurement:
+    def cld(self) -> tuple[Measurement, Floats]:
         path, clock = self._entry("cld", *_CLOCK, "average")
         with self._keys.blamed("cld"):
             data = read_cld(path, **self._options)
@@ -122,7 +126,10 @@ class _Reader:
         data = replace(data, times=data.times + clock.number("offset_s", 0, positive=False))
         average = clock.integer("average", 1, len(data.times), 1)
         with self._keys.blamed("cld"):
-            return data.select(*_span(clock)).average(average)
+            data = data.select(*_span(clock))
+        means, run = data.average(average), np.arange(len(data.times)) // average
+        squares = np.bincount(run, data.usable * (data.times - means.times[run]) ** 2)
+        return means, np.sqrt(squares / np.maximum(np.bincount(run, data.usable), 1))
 
     def background(self) -> Measurement:
         options: Any = dict(self._options, sheet=None, channels=None, frame_interval=1.0)
@@ -221,6 +228,8 @@ def _absolute(top: Section, shapes: list[Section], scenario: Scenario) -> dict[s
     solution, law = keys.get("solution", {}), scenario.solution and scenario.solution.temperature
     if isinstance(solution.get("temperature_c"), str) and not isinstance(law, Formula):
         keys["solution"] = solution | {"temperature_c": path(solution["temperature_c"])}
+    elif isinstance(log := solution.get("temperature_c"), dict):
+        keys["solution"] = solution | {"temperature_c": log | {"file": path(log["file"])}}
     return keys
 
 

@@ -209,7 +209,7 @@ class _Setup:
             self._parameters += each.seeds.parameters if each.seeds else []
         self.models = [
             fit_case.CaseModel(
-                case.scenario,
+                case,
                 [trace.series for trace in each.traces],
                 each.seeds,
                 self._instruments(each.probe),

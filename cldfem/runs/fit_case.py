@@ -1,6 +1,7 @@
 """The crystalliser of a case file, as a run of ``fit``."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -131,15 +132,15 @@ class CaseModel:
     """Simulates a case on this rank's group. Construction is collective on that.
 
     Args:
-        scenario: The case.
-        series: What was measured.
+        case: The case.
+        series: What was measured, the counts first.
         seeds: In place of one shape's own.
         rough: Whether it is for the search: on fewer cells and times, and less exact.
     """
 
     def __init__(
         self,
-        scenario: Scenario,
+        case: CaseData,
         series: Sequence[Series],
         seeds: FirstFrames | None,
         instruments: Instruments,
@@ -148,7 +149,8 @@ class CaseModel:
         *,
         rough: bool,
     ) -> None:
-        self._scenario, self._seeds, self._instruments = scenario, seeds, instruments
+        self._scenario = scenario = case.scenario
+        self._seeds, self._instruments = seeds, instruments
         self._rough, self._options = rough, petsc_options
         self.series = [each.thinned() for each in series] if rough else series
         names = {name for formula in formulas(scenario) for name in formula.names}
@@ -159,7 +161,9 @@ class CaseModel:
         self._V = spaces.radius_space(
             comm, *scenario.case.radius, cells=cells, spacing=scenario.spacing, element=("DG", 2)
         )
-        self._times = np.unique(np.concatenate([each.times for each in self.series]))
+        self._samples = [_samples(case, each) for each in self.series]
+        stops = [*self._samples, *(each.times for each in self.series)]
+        self._times = np.unique(np.concatenate(stops, axis=None))
         rows = sum(len(law) for law in _laws(scenario) if isinstance(law, np.ndarray))
         self._most_steps = _STEPS_A_CELL * max(cells, 100) + 3 * (rows + len(self._times))
 
@@ -173,7 +177,8 @@ class CaseModel:
             scenario = replace(scenario, contents=tuple(contents))
         values = {name: values.get(name, p.value) for name, p in scenario.parameters.items()}
         names = [shape.name for shape in scenario.case.shapes]
-        found: list[list[Any]] = [[] for _ in self.series]
+        found: list[dict[float, Any]] = [dict.fromkeys(t.ravel()) for t in self._samples]
+        frames = Counter(self.series[0].times if detailed else ())
         psds, conditions = [], []
         # The limiter would put kinks into the derivatives.
         how: dict[str, Any] = {"steps": steps, "nonnegative": False, "petsc_options": self._options}
@@ -184,20 +189,32 @@ class CaseModel:
                 one.ts.setTolerances(rtol=max(_SEARCH_TOLERANCE, one.ts.getTolerances()[0]))
             for time in self._times:
                 one.advance(time)
-                for series, rows in zip(self.series, found, strict=True):
-                    while len(rows) < len(series.times) and series.times[len(rows)] == time:
-                        rows.append(self._read(series, one, names))
-                        if detailed and isinstance(series, Chords):
-                            psds.append([spaces.tabulate(one.psd(n), pieces=2) for n in names])
-                            conditions.append(_conditions(one, names))
+                for series, read in zip(self.series, found, strict=True):
+                    if time in read:
+                        read[time] = self._read(series, one, names)
+                for _ in range(frames[time]):
+                    psds.append([spaces.tabulate(one.psd(n), pieces=2) for n in names])
+                    conditions.append(_conditions(one, names))
             doubts = {name: one.doubts(name) for name in names} if detailed else {}
         details = {"psds": {0: psds}, "conditions": conditions, "doubts": doubts}
-        return Prediction([np.array(rows) for rows in found], steps, details=details)
+        means = [
+            np.array([(read[early] + read[late]) / 2 for early, late in times])
+            for read, times in zip(found, self._samples, strict=True)
+        ]
+        return Prediction(means, steps, details=details)
 
     def _read(self, series: Series, one: Crystalliser, names: list[str]) -> Any:
         if isinstance(series, Chords | SizeClasses):
             return self._instruments.read(series, [one.psd(name) for name in names])
         return one.concentration
+
+
+def _samples(case: CaseData, series: Series) -> Floats:
+    """Return two times for each of a series', with the mean and the spread of those averaged."""
+    times, (start, stop) = series.times, span(case.scenario)
+    spread = np.interp(times, case.measured["cld"].times, case.spread) * isinstance(series, Chords)
+    spread = np.minimum(spread, np.minimum(times - start, stop - times).clip(0))
+    return np.column_stack([np.maximum(times - spread, start), times + spread])
 
 
 def _conditions(one: Crystalliser, names: list[str]) -> dict[str, dict[str, float]]:

@@ -19,6 +19,7 @@ from cldfem.runs.fit_series import Trace
 
 Function = Callable[[dict[str, float], MPI.Comm], Any]
 _FORMS = "a fem.Function for each time, or (radii, densities) with a row for each time"
+_SEVERAL = "a list of functions for each time, or densities by time, shape and radius"
 
 
 def read_parameters(given: Any) -> tuple[list[Parameter], dict[str, float]]:
@@ -91,7 +92,7 @@ class FunctionModel:
         for count, frame in enumerate(output, 1):
             psds = list(frame) if isinstance(frame, list | tuple) else [frame]
             if len(psds) != shapes or not all(isinstance(psd, fem.Function) for psd in psds):
-                several = f", with {shapes} shapes at each time" * (shapes > 1)
+                several = f"; for {shapes} shapes, {_SEVERAL}" * (shapes > 1)
                 raise MisuseError(f"for {trace.key} the model must return {_FORMS}{several}")
             if count - 1 in wanted:
                 yield psds

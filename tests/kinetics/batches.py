@@ -10,8 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri
-from scipy.stats import qmc
+from scipy.special import ndtr
 
 from tests import raycast
 
@@ -159,25 +158,21 @@ def solve(batch, step=10.0):
     return History(batch, content - solid.sum(axis=1), radius, number)
 
 
-class _EvenRays:
-    """Stands in for a random generator, with rays so even that they add no noise of their own."""
-
-    def __init__(self, power):
-        self._points = qmc.Sobol(4, seed=0).random_base2(power).T
-
-    def uniform(self, low, high, _):
-        return low + (high - low) * self._points[0]
-
-    def normal(self, size):
-        return ndtri(np.clip(self._points[1:], 1e-12, 1))
-
-
 @cache
-def _hits(eta, power=19):
-    """Chord lengths, and the scan lines that cut a shorter one from a spheroid of radius 1."""
-    lengths = np.sort(raycast.scanned_chords(_EvenRays(power), np.ones(2**power), eta))
-    grid = np.linspace(0, lengths[-1], 4001)
-    return grid, 2 * max(1, eta) * np.searchsorted(lengths, grid, side="right") / 2**power
+def _hits(eta):
+    """Chord lengths, and the scan lines that cut a shorter one from a spheroid of radius 1.
+
+    Single rays leave errors of a percent in the rare short chords, which bias the nucleation. So
+    only the axis is sampled. A chord's square is a parabola in the height of its scan line.
+    """
+    cosine, turn = np.meshgrid(*[(np.arange(48) + 0.5) / 48] * 2)
+    sine, angle = np.sqrt(1 - cosine**2), np.pi / 2 * turn
+    axis = np.array([sine * np.cos(angle), sine * np.sin(angle), cosine]).reshape(3, -1)
+    y = min(1, eta) / 2
+    longest, other = (raycast.scan(raycast.quadrics(axis, eta), height) for height in (0.0, y))
+    width, grid = 2 * y / np.sqrt(1 - (other / longest) ** 2), np.linspace(0, 2 * max(1, eta), 4001)
+    shorter = [width @ (1 - np.sqrt(np.maximum(1 - (x / longest) ** 2, 0))) for x in grid]
+    return grid, np.array(shorter) / len(width)
 
 
 def chord_counts(radius, number, eta, edges=EDGES):

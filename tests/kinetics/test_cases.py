@@ -68,6 +68,14 @@ def test_the_independent_solver_agrees_with_the_moment_equations():
 
 
 @serial
+def test_noise_free_counts_give_the_true_parameters():
+    data = [cldfem.Measurement(EDGES, batches.expected_counts(b), b.times) for b in (SLOW, FAST)]
+    cases = [case(batch, TRUTH, cells=60) for batch in (SLOW, FAST)]
+    result = fit(cases, data, starts=1, chords=None, progress=False)
+    assert result.run["values"] == pytest.approx(TRUTH, rel=2e-3)
+
+
+@serial
 def test_from_exports_to_a_prediction(tmp_path):
     far = {"kg": 3.0, "g": 1.0, "kb": 3e6, "b": 1.2}
     paths = [export(tmp_path, "fast", FAST, far, cells=50)]
@@ -180,6 +188,22 @@ def test_a_case_names_its_background_and_chooses_its_frames(tmp_path):
 
 
 @serial
+def test_averaged_frames_are_compared_with_the_mean_over_their_times(tmp_path):
+    """The crystals grow by most of their own spread within a run of frames."""
+    times = np.arange(0, 1000, 25.0)
+    keys = growing(simulate={"times_s": times, "chords": 3e5, "cells": 30})
+    counts = recorded(keys).counts.copy()
+    counts[[11, 12, 13]] = 0
+    cldfem.write_cld(tmp_path / "run.csv", EDGES, counts, times)
+    keys = growing(data={"cld": {"file": tmp_path / "run.csv", "average": 10}})
+    result = fit(keys, starts=1, progress=False)
+    assert_true(result, {"G": 0.02})
+    assert result["summary"]["time_s"] == pytest.approx([112.5, 389.29, 612.5, 862.5], abs=0.01)
+    # A tenth of one frame's, and the floor of a million chords.
+    assert result["series"]["noise"] == pytest.approx(0.11 + 0.3, abs=0.08)
+
+
+@serial
 def test_a_name_is_one_parameter_in_all_cases():
     cases = [growing(), growing(parameters={"G": 0.5})]
     with pytest.warns(cldfem.CldfemWarning, match="G is a number here"):
@@ -212,6 +236,7 @@ def test_the_filled_case_holds_in_another_folder(tmp_path):
         ('"run.csv"', '"none.csv"', r"run.toml: data: cld: .*none.csv"),
         ('"run.csv"', '{file = "run.csv", ofset_s = 1}', "did you mean offset_s"),
         ('"run.csv"', '{file = "run.csv", offset_s = -9000}', "no usable frame after the start"),
+        ('"run.csv"', '{file = "run.csv", average = 0}', "average"),
         ('"run.csv"', '{file = "run.csv", offset_s = 500}', "temperature_c"),
         ("[data]", '[data]\nconcentraton = "log.csv"', "did you mean concentration"),
         ("[data]", '[data]\nconcentration = "run.csv"', "data: concentration: "),

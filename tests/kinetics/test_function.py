@@ -8,6 +8,7 @@ import cldfem
 from cldfem.io.psd import PsdTable
 from cldfem.psd import spaces
 from tests.kinetics import models
+from tests.kinetics.batches import chord_counts
 from tests.kinetics.models import FAR, RADIUS, TIMES, TRUTH, assert_true, fit, rows
 
 serial = pytest.mark.serial
@@ -125,6 +126,38 @@ def test_each_kind_of_data_has_its_own_noise_and_clock():
 
 
 @serial
+def test_several_shapes_as_tables_or_as_functions():
+    kernels = [models.KERNEL, cldfem.Spheroid(0.3, sampling="width")]
+    truth, fine = TRUTH | {"H": 0.02}, np.arange(1.025, 120, 0.05)
+
+    def both(p, radius=RADIUS):
+        laws = p, {"G": p["H"], "B": 0.0}
+        return np.stack([models.density(law, radius=radius) for law in laws], axis=1)
+
+    def rays(numbers):
+        pairs = zip(numbers, (models.ETA, 0.3), strict=True)
+        return sum(chord_counts(fine, n, eta, models.EDGES) for n, eta in pairs)
+
+    counts = np.array([rays(frame) for frame in both(truth, fine)])
+    data = models.measure(np.random.default_rng(5).poisson(8e5 * counts / counts.sum()))
+    V, starts = spaces.space_on(MPI.COMM_SELF, RADIUS), {k: {"start": 2 * truth[k]} for k in truth}
+
+    def functions(p, comm):
+        return ([spaces.function_from(V, x) for x in pair] for pair in both(p, spaces.dof_radii(V)))
+
+    def fitted(model):
+        return cldfem.fit(model, data, kernels, starts, chords=None, starts=1, progress=False)
+
+    result = fitted(lambda p, _: (RADIUS, both(p)))
+    assert_true(result, truth)
+    assert_same(fitted(functions), result, 1e-6)
+    last = {key: column[-1] for key, column in result["summary"].items()}
+    assert last["shape"] == "shape2" and last["number"] == pytest.approx(1000, rel=1e-3)
+    with pytest.raises(cldfem.InputError, match=r"for 2 shapes.*by time, shape and radius"):
+        fitted(lambda p, _: (RADIUS, both(p).transpose(1, 0, 2)))
+
+
+@serial
 def test_background_bad_frames_and_missed_chords():
     clear = 200 * np.exp(-np.arange(40) / 12)
     seen = np.minimum(models.EDGES[1:] / 4, 1) ** 6
@@ -192,19 +225,21 @@ def test_a_second_minimum_is_named():
 
 
 @serial
-def test_a_wrong_law_is_poor_and_wider_and_loses_the_comparison(alone):
+def test_a_wrong_law_is_poor_and_wider_and_loses_the_comparison():
     def bent(power):
         return lambda p, _: (RADIUS, models.density(p, 1000 * (TIMES / 1000) ** power(p)))
 
-    wrong = fit(bent(lambda p: 1.15))
-    value, low, high, status = rows(wrong)["G"]
-    assert status == "poor_fit" and high - low > 3 * np.ptp(rows(alone)["G"][1:3])
-    assert abs(value - 0.04) < high - low
-    spare = fit(
-        bent(lambda p: p["n"]), parameters=FAR | {"n": {"start": 1.2, "min": 0.5, "max": 2}}
-    )
-    assert wrong.run["aic"] > alone.run["aic"] + 100
-    assert -4 < spare.run["aic"] - alone.run["aic"] < 2.1
+    misses, gains, free = [], [], FAR | {"n": {"start": 1.2, "min": 0.5, "max": 2}}
+    for data in map(models.frames, range(5)):
+        right, wrong = fit(data=data), fit(bent(lambda p: 1.15), data)
+        value, low, high, status = rows(wrong)["G"]
+        assert status == "poor_fit" and high - low > 3 * np.ptp(rows(right)["G"][1:3])
+        assert wrong.run["aic"] > right.run["aic"] + 100
+        misses.append(abs(value - 0.04) / (high - low))
+        gains.append(fit(bent(lambda p: p["n"]), data, free).run["aic"] - right.run["aic"])
+    # Either of these fails by chance in a single draw.
+    assert np.median(misses) < 1
+    assert np.median(gains) > -4 and max(gains) < 2.1
 
 
 @serial
