@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from cldfem._types import Flags, Floats
-from cldfem.estimation.likelihood import noise_model
+from cldfem.estimation.likelihood import noise_model, robust_variance
 
 # Periods, channels in a run, and the most excess. A wrong shape shows best on the coarser scale.
 _SCALES = (12, 1, 1.6), (4, 3, 2.2)
@@ -82,8 +82,7 @@ def _jump(error: Floats, fitted: Floats, variance: Floats) -> tuple[int, float] 
     """Look for a step in the frames' total residual, which no smooth growth could make."""
     if len(error) < 4 * _BESIDE:
         return None
-    # 0.455 is the median of a squared normal variable.
-    level = np.median(np.diff(error / np.sqrt(variance)) ** 2) / (2 * 0.455)
+    level = robust_variance(np.diff(error / np.sqrt(variance))) / 2
     windows = np.lib.stride_tricks.sliding_window_view(error, _BESIDE)
     sides, middle = np.median(windows, axis=1), slice(_BESIDE, len(error) - _BESIDE + 1)
     step, sudden = sides[_BESIDE:] - sides[:-_BESIDE], np.diff(error, prepend=0.0)[middle]

@@ -13,7 +13,7 @@ from cldfem.observer.frames import Frames, in_runs
 from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import lookalikes
 from cldfem.observer.shapes import Model
-from cldfem.psd.statistics import nodal_weights
+from cldfem.psd.statistics import nodal_weights, table_sizes
 
 _MOST_ERROR, _MOST_FACTOR_ERROR, _MOST_RATE_ERROR = 0.1, 0.03, 0.15
 # An even penalty expects errors that are about this many times too large, but favours no split.
@@ -21,6 +21,7 @@ _EVEN_EXCESS, _MOST_EVEN_ERROR = 3.0, 0.4
 _TRACE = 5e-3  # of the chords
 _EDGE = 0.1  # the volume density at r_max, relative to its peak
 _NOISY = 0.1  # the share of the volume that lies where the density is below its own noise
+_NOISY_SIZE = 0.05  # the share by which that part moves a size by volume
 _UNSEEN = 0.02  # of the volume
 
 
@@ -258,7 +259,7 @@ def shape_flags(
         volume, high = density @ cubes, density[:, -1] * radius[-1] ** 3
         rows.append(
             [
-                (density * (density < error)) @ cubes > _NOISY * volume,
+                _rests_on_noise(radius, density, error),
                 (high > _EDGE * (density * radius**3).max(axis=1))
                 & (density[:, -1] > 3 * error[:, -1]),
                 density @ (number * hidden) > 0.05 * (density @ number),
@@ -270,6 +271,15 @@ def shape_flags(
     )
 
 
+def _rests_on_noise(radius: Floats, density: Floats, error: Floats) -> Flags:
+    """Say by frame whether what lies below its own noise matters to the volume or to its sizes."""
+    clear, cubes = density * (density >= error), nodal_weights(radius, 3)
+    whole, rest = (table_sizes(radius, table, 1.0) for table in (density, clear))
+    names = "dv10", "dv50", "dv90", "d43"
+    moved = [abs(whole[name] - rest[name]) > _NOISY_SIZE * rest[name] for name in names]
+    return np.any([*moved, (density - clear) @ cubes > _NOISY * (density @ cubes)], axis=0)
+
+
 def about_shape(
     model: Model, shape: int, flags: dict[str, Flags], trace: Flags
 ) -> Iterator[Diagnosis]:
@@ -277,7 +287,9 @@ def about_shape(
     name, own = model.shapes[shape].name, only(shape, len(model.shapes))
     advice = ADVICE | {
         "unseen_fines": "the sizes by number (dn10, dn50, dn90) hang on particles that are too "
-        "small for the probe to see. Use the sizes by volume, or measure the fines another way"
+        "small for the probe to see. Use the sizes by volume, or measure the fines another way",
+        "noisy": "the sizes by volume hang on radii at which the noise could make or hide "
+        "crystals. Narrow the radius range to the crystals that can be there, or count more chords",
     }
     yield Diagnosis("trace", "", own & trace)
     for status, found in flags.items():
@@ -288,6 +300,8 @@ def about_shape(
                 f"the PSD of {name!r} reaches the largest radius, {model.bounds[1]:g}, in {count} "
                 "frames. The model takes larger crystals to give no chords. Widen the radius range."
             )
+        if status == "noisy" and not (found & ~trace)[-1]:
+            message = ""  # every shape passes through this as it is born
         if count:
             yield Diagnosis(status, message, own & found & ~trace)
 

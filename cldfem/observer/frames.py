@@ -5,6 +5,7 @@ those of the density that has moved, which is sparse and integrated exactly. So 
 costs no new quadrature of the kernel, and whatever ``ChordOperator`` takes, the observers take.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ from petsc4py import PETSc
 from cldfem._petsc import Scope
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
-from cldfem.estimation.likelihood import rough_noise_level
+from cldfem.estimation.likelihood import robust_variance, rough_noise_level
 from cldfem.kernels import Kernel, Optics
 from cldfem.observer.characteristics import Moved, runs
 from cldfem.observer.state import graded
@@ -114,10 +115,8 @@ class Pools:
         some = slice(None, None, len(self) // 40 + 1)
         if noise == "counts":
             return float(np.median([rough_noise_level(row) for row in self.counts[some]]))
-        # 0.455 is the median of a squared normal variable.
-        return float(
-            np.median(np.diff(self.counts[some], 2) ** 2 / self.frames[some, None]) / (6 * 0.455)
-        )
+        bends = np.diff(self.counts[some], 2) / np.sqrt(self.frames[some, None])
+        return robust_variance(bends.ravel()) / 6 if bends.size else math.nan
 
     def like_counts(self, noise: str) -> "Pools":
         """Rescale pools of unknown totals by about their chords' number, which the noise shows."""

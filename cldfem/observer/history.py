@@ -17,6 +17,7 @@ from cldfem.errors import InputError
 from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Characteristics
 from cldfem.observer.diagnostics import Diagnosis
+from cldfem.observer.fit import without_strays
 from cldfem.observer.frames import Frames, in_runs
 from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import MOST_CONFUSION, assess, find_twins
@@ -212,9 +213,12 @@ def history(
         The history, and which of the usable frames are outliers.
     """
     z, fit, plain = iterates.states[-1], estimate.calibration.fit, iterates.gain is not None
+    # The doubts rest on all of z: where noise made bumps, it may hide crystals too.
+    precision, meshes = estimate.calibration.hessian() / fit.level, estimate.problem.meshes
+    shown = z if plain else without_strays(z, precision, meshes)
     shapes, growths = range(len(model.shapes)), [path.growth for path in estimate.paths]
-    chords, fitted, residuals = diagnostics.compare(model, frames, estimate, z)
-    psds = course(V, model, estimate, z, frames.times, frames.channels)
+    chords, fitted, residuals = diagnostics.compare(model, frames, estimate, shown)
+    psds = course(V, model, estimate, shown, frames.times, frames.channels)
     if plain:
         # The paper's iteration has no variances; its ripples are as high as they are deep.
         ambiguous, error = assess(model, growths, frames.times).confusion > MOST_CONFUSION, math.nan
@@ -253,8 +257,8 @@ def history(
             inflow.function_space, speed * inflow.x.array[: len(born)], "nucleation"
         )
 
-    state.assign(z)
-    deltas = (float(fit.penalty.delta[part].min()) for part in estimate.problem.meshes.parts)
+    state.assign(shown)
+    deltas = (float(fit.penalty.delta[part].min()) for part in meshes.parts)
     return History(
         **{name: getattr(psds, name) for name in Course.__dataclass_fields__},
         seeds=by_name(state.functions[1::2]),
@@ -271,6 +275,6 @@ def history(
         growth_errors=by_name(map(estimate.factor_error, shapes)),
         gamma=by_name(growth.gamma for growth in growths),
         gamma_errors=by_name(map(estimate.gamma_error, shapes)),
-        _iterates=iterates.states,
+        _iterates=[*iterates.states[:-1], shown],
         _diagnoses=found,
     ), residuals.outliers

@@ -25,7 +25,7 @@ from cldfem.estimation.steps import Steps
 from cldfem.kernels import Optics
 from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Growth
-from cldfem.observer.fit import LeastSquares
+from cldfem.observer.fit import LeastSquares, without_strays
 from cldfem.observer.frames import Pools, check_counts, frame_problems
 from cldfem.observer.growth import Estimate
 from cldfem.observer.history import Course, course
@@ -181,6 +181,8 @@ class ForwardObserver(Owner):
             # What is shown is not negative, but the observer itself stays linear.
             solver = f"{self._options.prefix}bounds_", self._options.user.only("tao_")
             z, _ = nearest_nonnegative(self._model.comm, self._hessian, self._z, *solver)
+            level, meshes = self._estimate.calibration.fit.level, self._estimate.problem.meshes
+            z = without_strays(z, self._hessian / level, meshes)
             self._latest = course(self.V, self._model, self._estimate, z, self._times, self.used)
             if self._count > _PERIOD:  # by now, every solver has run
                 self._options.warn_unread()

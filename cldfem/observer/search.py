@@ -37,7 +37,6 @@ _CLOSE, _ALIKE = 40.0, 12.0
 # Noise levels over the frames' own scatter: of a good fit, and of one that is not worth refining.
 _GOOD, _HOPELESS = 1.5, 10.0
 _FEWEST_FRAMES, _EXTENSION = 10, 1.35
-_YOUNG = 3  # cells past r_min, within which the frames have hardly seen a crystal
 
 Start = tuple[Parameters, Floats]
 
@@ -307,7 +306,7 @@ class Search:
         meshes, now = problem.meshes, self._frames.times.max(keepdims=True)
         paths = [meshes.follow(*pair) for pair in enumerate(parameters.growths(theta))]
         radius = np.concatenate([path.at(now).radius[0] for path in paths])
-        return np.asarray(radius < meshes.seeds[0] + _YOUNG * np.diff(meshes.seeds).mean())
+        return np.asarray(radius < meshes.seeds[0] + meshes.young)
 
 
 def _score(normal: Normal, fit: LinearFit, growth: LinearFit, theta: Floats) -> float:

@@ -29,6 +29,7 @@ from cldfem.psd import spaces
 _NUCLEUS_BUDGET, _MOST_CELLS = 12, 2400
 _MOST_LOOSE = 3  # times those cells, for one shape whose growth is being searched for
 _CELLS_PER_RESIDENCE = 8
+_YOUNG = 3  # cells
 _BLUR = 0.04  # of the cells on the radius range
 
 
@@ -94,6 +95,11 @@ class Meshes:
     def bounds(self) -> tuple[float, float]:
         """r_min and r_max."""
         return float(self.seeds[0]), float(self.seeds[-1])
+
+    @property
+    def young(self) -> float:
+        """The distance past r_min within which the frames have hardly seen a crystal."""
+        return _YOUNG * float(np.diff(self.seeds).mean())
 
     @cached_property
     def labels(self) -> list[Floats]:

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import cldfem
 from cldfem import CldfemWarning, ForwardObserver, InputError
-from tests import batches
+from tests import batches, histories
 
 
 def error(batch, observer):
@@ -42,6 +42,25 @@ def test_it_outlasts_growth_of_many_times_the_radius_range(comm):
             observer.update(time, frame)
             errors.append(error(batch, observer) if time > 900 else 0.0)
     assert max(errors) < 0.05
+
+
+@pytest.mark.serial
+def test_steady_nucleation_is_not_taken_for_bursts(comm):
+    batch, errors = batches.varied()["steady nucleation"], []
+    mean = np.maximum(batch.clean(), 0)
+    for seed in range(6):
+        with ForwardObserver(batch.space(comm), batch.shapes(), batch.edges) as observer:
+            observer.catch_up(batch.times, np.random.default_rng(seed).poisson(mean))
+            errors.append(error(batch, observer))
+    assert np.mean(errors) < 0.07  # the jump at the front alone costs 0.05
+
+
+@pytest.mark.serial
+def test_the_expected_error_allows_for_nuclei_that_may_be_of_either_shape(comm):
+    run = histories.draw(0)
+    with ForwardObserver(run.space(comm), run.shapes(), run.edges) as observer:
+        observer.catch_up(run.times[:57], run.poisson(0)[:57])
+        assert run.number_error(observer.latest(), 56) < 2 * observer.expected_error
 
 
 @pytest.mark.serial

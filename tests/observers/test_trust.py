@@ -76,6 +76,37 @@ def test_few_chords_are_called_uncertain(comm):
     assert "uncertain" in history.status("block")[-1]
 
 
+@pytest.mark.filterwarnings("ignore::cldfem.CldfemWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_at_large_radii_makes_no_false_volume(comm, seed):
+    """Gaussian noise hides crystals ten times the size, each of which outweighs a thousand."""
+    seeds = Crystals("a", 2.0, 0.01, bell(25, 5))
+    batch = Batch((seeds,), (5, 260), batches.uneven(40), batches.LOG_EDGES)
+    history = batch.solve(comm, batch.gaussian(seed), noise="gaussian", cells=80)
+    centre = 25 + 0.01 * batch.times
+    # The fourth moment of a normal density over its third, as a diameter of equal volume.
+    d43 = 2 ** (4 / 3) * (centre**4 + 150 * centre**2 + 1875) / (centre**3 + 75 * centre)
+    assert history.sizes("a")["d43"] == pytest.approx(d43, rel=0.03)
+
+
+def test_a_coarse_mode_is_kept_if_the_frames_show_it_and_doubted_if_they_hardly_do(comm):
+    def density(r):
+        return bell(40, 8)(r) + bell(160, 10, 0.004)(r)
+
+    batch = Batch(
+        (Crystals("a", 2.0, 0.002, density),), (5, 200), batches.uneven(40), batches.LOG_EDGES
+    )
+    history = batch.solve(comm, noisy(batch, 300_000), cells=50)
+    r = history.radius
+    found, true = (np.gradient(r) * r**3 * psd for psd in (history.density("a", 0), density(r)))
+    assert found[r > 100].sum() / found.sum() == pytest.approx(
+        true[r > 100].sum() / true.sum(), rel=0.1
+    )
+    with pytest.warns(CldfemWarning, match="noise could make or hide crystals"):
+        history = batch.solve(comm, batch.gaussian(0, 0.03), noise="gaussian", cells=50)
+    assert "noisy" in history.status("a")[-1]
+
+
 def test_a_wrong_eta_shows_as_a_poor_fit(comm, needles):
     batch, counts = needles
     wrong = replace(batch, crystals=(batch.crystals[0], replace(batch.crystals[1], eta=3.0)))
