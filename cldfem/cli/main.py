@@ -106,6 +106,7 @@ def _run(comm: "MPI.Intracomm", args: argparse.Namespace, petsc_words: list[str]
     try:
         _load_stack(job, petsc_words)
         _route_warnings(job)
+        _defer_unused()
         command = importlib.import_module(f"cldfem.cli.{args.command}")
         gc.freeze()
         gc.enable()
@@ -143,6 +144,17 @@ def _load_stack(job: Job, petsc_words: list[str]) -> None:
         )
     if scalar != "float64":
         raise _no_dolfinx(f"has a PETSc built for {scalar} rather than float64")
+
+
+def _defer_unused() -> None:
+    """Load two large parts of NumPy only on use. SciPy asks for all parts, but uses neither."""
+    for name in ("f2py", "testing"):
+        spec = None if f"numpy.{name}" in sys.modules else importlib.util.find_spec(f"numpy.{name}")
+        if spec and spec.loader:
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(sys.modules["numpy"], name, module)
 
 
 def _route_warnings(job: Job) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from cldfem.errors import InputError
 from cldfem.io import swap
 from cldfem.io.results import FORMAT_VERSION, read_record
-from cldfem.io.spool import Spool
+from cldfem.io.spool import Rows, Spool
 from cldfem.io.swap import RECORD
 from cldfem.io.tables import Columns, format_rows, header
 from cldfem.io.text import StrPath
@@ -45,7 +45,7 @@ class StagedFolder:
         """Write a CSV table; see ``tables.format_rows``."""
         self.write(name, [header(columns), format_rows(columns)])
 
-    def write(self, name: str, blocks: Iterable[bytes]) -> None:
+    def write(self, name: str, blocks: Iterable[Rows]) -> None:
         """Write a file through to the disk."""
         self.marks[name] = append(self.path(name), blocks)
         swap.flush(self.path(name))
@@ -123,7 +123,7 @@ def publish(out: StrPath, tables: Spools, files: Writers, record: Mapping[str, A
     return folder.shelf
 
 
-def mark(blocks: Iterable[bytes], before: Mark | None = None) -> Mark:
+def mark(blocks: Iterable[Rows], before: Mark | None = None) -> Mark:
     """Return the size and checksum of some bytes, which may continue those marked ``before``."""
     size, crc = (before["bytes"], before["crc32"]) if before else (0, 0)
     for block in blocks:
@@ -131,7 +131,7 @@ def mark(blocks: Iterable[bytes], before: Mark | None = None) -> Mark:
     return {"bytes": size, "crc32": crc}
 
 
-def append(path: Path, blocks: Iterable[bytes], before: Mark | None = None) -> Mark:
+def append(path: Path, blocks: Iterable[Rows], before: Mark | None = None) -> Mark:
     """Add bytes to a file, which is new unless it was marked ``before``, and return its mark."""
     with path.open("ab" if before else "wb") as stream:
         return mark((block for block in blocks if stream.write(block)), before)

@@ -51,7 +51,11 @@ class Clock:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average over each pool's frames, leaving out NaN."""
-        known = ~np.isnan(values)
+        if (known := ~np.isnan(values)).all():
+            sizes = np.diff(self._starts, append=len(values))
+            return np.asarray(
+                (np.add.reduceat(values, self._starts, axis=0, dtype=float).T / sizes).T
+            )
         sums = np.add.reduceat(np.where(known, values, 0.0), self._starts, axis=0)
         with np.errstate(invalid="ignore"):  # a pool of failed frames stays NaN
             return np.asarray(sums / np.add.reduceat(known, self._starts, axis=0, dtype=float))
@@ -122,6 +126,10 @@ def draw_map(
     columns = np.column_stack([clock.left, clock.right]).ravel()
     cells = np.full((len(columns) - 1, len(diameter)), np.nan)
     cells[::2] = share
+    if np.allclose(
+        clock.left[1:] - clock.x[:-1], clock.right[:-1] - clock.x[:-1]
+    ):  # Without pauses, half the cells will do.
+        columns, cells = np.append(clock.left, clock.right[-1]), share
     # One spiky frame must not darken all the others.
     top = np.percentile(np.nanmax(share[np.isfinite(share).any(axis=1)], axis=1), 95)
     mesh = ax.pcolormesh(columns, rows, np.ma.masked_invalid(cells.T), vmin=0, vmax=top)

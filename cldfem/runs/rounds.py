@@ -1,6 +1,6 @@
 """Work through a series in timed rounds, between which progress is shown and saved.
 
-Each group takes a run of frames and solves from its start until the round's time is up, so that no
+Each group takes an equal share of what is left and solves until the round's time is up, so that no
 group waits long for a slower one. A rank with other work does that first, in the same time, and
 solves fewer frames. A frame's result does not depend on who solves it, or when.
 """
@@ -15,7 +15,7 @@ from cldfem.parallel import RankGroups, collect, collective, on_root
 from cldfem.runs.invert_frames import Batch, Frames
 from cldfem.runs.run import Run
 
-_FIRST_ROUND, _SHORTEST_ROUND, _LONGEST_ROUND = 0.1, 0.02, 2.0  # seconds
+_FIRST_ROUND, _SHORTEST_ROUND, _LONGEST_ROUND = 0.1, 0.1, 2.0  # seconds
 _WORTH_SAVING = 0.5  # seconds of work still to do
 
 
@@ -37,7 +37,7 @@ def solve(
         left = _resume(frames, checkpoint, run, take)
     if done := total - sum(map(len, left)):
         run.say(f"Resuming an interrupted run: {done} of {total} frames are done.")
-    left, deadline = spread(left, groups.count), monotonic() + _FIRST_ROUND
+    deadline = monotonic() + _FIRST_ROUND
     held: list[Batch] = []
     leads, number, saving = groups.comm.rank == 0, 0, False
 
@@ -50,31 +50,28 @@ def solve(
                 take(batch)
         held.clear()
 
-    while left:
-        report, number = None, number + 1
+    while done < total:
+        mine, solved, number = deal(left, groups.count)[groups.index], 0, number + 1
         with collective(comm):
             if saving:  # Later rounds are too short to hide this, so their batches are held.
                 deliver()
             if chore and number == 2:
                 chore()
-            if groups.index < len(left):
-                began = monotonic()
-                batch = frames.solve(left[groups.index], deadline - began)
-                if leads:
-                    held.append(batch)
-                    report = len(batch["frame"]), monotonic() - began
-        solved, took = zip(*filter(None, comm.allgather(report)), strict=True)
-        done, pace = done + sum(solved), sum(took) / sum(solved)
-        left[: len(solved)] = [each[count:] for each, count in zip(left, solved, strict=False)]
-        left, saving = (
-            spread(left, groups.count),
-            (total - done) * pace > _WORTH_SAVING * len(solved),
-        )
-        if left:
+            began, whole = monotonic(), True
+            while mine and whole:
+                batch = frames.solve(mine[0], deadline - monotonic())
+                held += [batch] * leads
+                count = len(batch["frame"])
+                whole, solved = count == len(mine[0]), solved + count
+                mine[:1] = [] if whole else [mine[0][count:]]
+        reports = comm.allgather((mine, solved, monotonic() - began) if leads else ([], 0, 0))
+        rests, counts, times = zip(*reports, strict=True)
+        left, done = list(chain.from_iterable(rests)), done + sum(counts)
+        ahead = (total - done) / groups.count * sum(times) / sum(counts)
+        deadline = monotonic() + min(max(ahead, _SHORTEST_ROUND), _LONGEST_ROUND)
+        saving = ahead > _WORTH_SAVING
+        if done < total:
             run.progress(done, total, "frames")
-            # The next round ends when its shortest run does.
-            shortest = min(map(len, left[: groups.count])) * pace
-            deadline = monotonic() + min(max(shortest, _SHORTEST_ROUND), _LONGEST_ROUND)
     with collective(comm):
         deliver()
     run.progress(total, total, "frames")
@@ -101,15 +98,18 @@ def _resume(
     return [*left, range(done, len(frames.numbers))]
 
 
-def spread(runs: list[range], groups: int) -> list[range]:
-    """Cut runs of frames so that each group has one, if they allow it; the longest come first."""
-    runs = [run for run in runs if run]
-    parts = [1] * len(runs)
-    for _ in range(min(groups, sum(map(len, runs))) - len(runs)):
-        parts[max(range(len(runs)), key=lambda i: len(runs[i]) / parts[i])] += 1
-    pieces = [
-        run[len(run) * k // count : len(run) * (k + 1) // count]
-        for run, count in zip(runs, parts, strict=True)
-        for k in range(count)
-    ]
-    return sorted(pieces, key=len, reverse=True)
+def deal(runs: list[range], groups: int) -> list[list[range]]:
+    """Cut runs of frames into a share for each group. Shares differ by one frame at most."""
+    shares: list[list[range]] = [[] for _ in range(groups)]
+    waiting, (size, extra) = (
+        [run for run in reversed(runs) if run],
+        divmod(sum(map(len, runs)), groups),
+    )
+    for k, share in enumerate(shares):
+        room = size + (k < extra)
+        while room:
+            run = waiting.pop()
+            share.append(run[:room])
+            waiting += filter(None, [run[room:]])
+            room -= len(share[-1])
+    return shares

@@ -132,7 +132,8 @@ class Run:
     def spool(self, head: bytes = b"") -> Spool:
         """Return a store for bytes, which overflows to the checkpoint's disk if there is one."""
         beside = self._out if self.comm.rank == 0 else None
-        return Spool(head, None if beside is None else str(nearest_folder(beside).absolute()))
+        folder = None if beside is None else str(nearest_folder(beside).absolute())
+        return Spool(head, folder, self.comm.size if self.root_only else 1)
 
     def append(self, table: str, columns: Columns) -> None:
         """Add whole frames to a table; see ``format_rows``. Every rank adds the same."""

@@ -11,7 +11,7 @@ import pytest
 
 import cldfem
 from cldfem.io import write_cld
-from cldfem.runs.rounds import spread
+from cldfem.runs.rounds import deal
 from tests import launch, slurries
 from tests.commands.tables import assert_same_tables
 from tests.launch import run_cli
@@ -131,7 +131,7 @@ def test_refusal_leaves_earlier_results(tmp_path, arguments, ranks, message):
 
 
 def test_a_killed_run_resumes_on_other_ranks(tmp_path):
-    counts = np.random.default_rng(0).poisson(CASES[1].counts, (240, 100))
+    counts = np.random.default_rng(0).poisson(CASES[1].counts, (400, 100))
     write_cld(tmp_path / "cld.csv", slurries.EDGES, counts, np.arange(len(counts)))
     out = tmp_path / "killed"
     command = ["-m", "cldfem", "invert", tmp_path / "cld.csv", "--eta", 2, "--out", out]
@@ -176,12 +176,13 @@ def test_habit_probe_background_and_classes_from_flags(tmp_path):
     assert len(results["classes"]["frame"]) == 100 and results.run["habit"] == "box 1 1 3"
 
 
-def test_runs_of_frames_are_spread_without_loss():
+def test_runs_of_frames_are_dealt_without_loss():
     rng = np.random.default_rng(0)
     for _ in range(200):
         cuts, groups = np.sort(rng.integers(0, 30, 6)), int(rng.integers(1, 12))
         runs = [range(start, stop) for start, stop in cuts.reshape(3, 2)]
         frames = [frame for run in runs for frame in run]
-        pieces = spread(runs, groups)
-        assert sorted(frame for piece in pieces for frame in piece) == frames
-        assert all(pieces) and len(pieces) >= min(groups, len(frames))
+        shares = deal(runs, groups)
+        assert [frame for share in shares for run in share for frame in run] == frames
+        assert len(shares) == groups and np.ptp([sum(map(len, share)) for share in shares]) <= 1
+        assert all(run for share in shares for run in share)
