@@ -1,4 +1,4 @@
-"""What more ranks gain: measured on one and two, and predicted for more from PETSc's log.
+"""One large solve on more ranks: measured on one and two, and predicted from PETSc's log.
 
 The prediction for N ranks is
 
@@ -14,18 +14,15 @@ import json
 import math
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.harness import Table, launch
-from cldfem.io import read_results, write_cld
-from tests import raycast, slurries
+from tests import slurries
 
-SHARED_OUT = ("CLDAssemble", "CLDFit", "CLDSummarise", "CLDFormat")
+SHARED_OUT = ("CLDAssemble", "CLDFit")
 LATENCY = 5e-6  # seconds for one step of a reduction; assumed, not measured
 METHODS = ("log", "smooth", "l2")
 COUNTED = (2, 4, 8)
@@ -69,54 +66,6 @@ def prediction(what: str, total: float, parallel: float, logs: dict[int, Log]) -
     return Table(title, ["ranks", "messages a rank", "reductions", "predicted speed-up"], rows)
 
 
-def growing_batch(frames: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ray-cast frames of a log-normal PSD with eta = 2 that doubles in size, and its true Dv50."""
-    rng, sigma = np.random.default_rng(0), 0.35
-    medians = np.linspace(20, 40, frames)
-    counts = []
-    for median in medians:
-        density = np.exp(-0.5 * (np.log(slurries.RADIUS / median) / sigma) ** 2) / slurries.RADIUS
-        counts.append(raycast.slurry_counts(rng, slurries.RADIUS, density, 2.0, slurries.EDGES))
-    return np.array(counts), 2 * 2 ** (1 / 3) * medians * np.exp(3 * sigma**2)
-
-
-def many_frames(folder: Path, frames: int, repeat: int) -> list[Table]:
-    counts, truth = growing_batch(frames)
-
-    def command(name: str, chosen: slice) -> list:
-        path = folder / f"{name}.csv"
-        write_cld(path, slurries.EDGES, counts[chosen], 10.0 * np.arange(frames)[chosen])
-        return [sys.executable, "-m", "cldfem", "invert", path, "--eta", 2, "--out", folder / name]
-
-    def separate() -> tuple[float, int, str]:
-        """What two cores give when nothing is shared or sent: half the frames each."""
-        with ThreadPoolExecutor() as pool:
-            return max(pool.map(launch, halves))
-
-    launch(command("warm", slice(2)), 2)  # compiles the forms and fills the font cache
-    whole = command("whole", slice(None))
-    halves = [command(f"half-{k}", slice(k, None, 2)) for k in range(2)]
-    ways = {"1 rank": partial(launch, whole, 1), "2 ranks": partial(launch, whole, 2)}
-    ways["2 separate runs"] = separate
-    # In turn, so that a slow spell of the machine does not fall on one of them alone.
-    runs = zip(*([way() for way in ways.values()] for _ in range(repeat)), strict=True)
-    best = [min(each) for each in runs]
-    error = np.abs(read_results(folder / "whole")["summary"]["dv50_um"] / truth - 1).mean()
-    rows = [
-        [name, seconds, f"{best[0][0] / seconds:.2f}", peak // MB, error]
-        for name, (seconds, peak, _) in zip(ways, best, strict=True)
-    ]
-    header = ["way", "seconds", "speed-up", "MB a rank", "mean error of Dv50"]
-    total, log = logged(whole, 1, folder, "Main Stage")
-    # Each group assembles an operator of its own.
-    parallel = sum(log.event_seconds.values()) - log.event_seconds["CLDAssemble"]
-    # PETSc's messages do not depend on the number of frames.
-    few = command("few", slice(200))
-    logs = {ranks: logged(few, ranks, folder, "Main Stage")[1] for ranks in COUNTED}
-    what = f"{frames:,} frames, the whole command"
-    return [Table(what, header, rows), prediction(what, total, parallel, logs)]
-
-
 def large_solve(folder: Path, cells: int, repeat: int) -> list[Table]:
     np.save(folder / "counts.npy", slurries.paper_frames(1)[0])
     worker = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.large_solve"]
@@ -145,6 +94,6 @@ def large_solve(folder: Path, cells: int, repeat: int) -> list[Table]:
     ]
 
 
-def run(frames: int = 4313, cells: int = 100_000, repeat: int = 2) -> list[Table]:
+def run(cells: int = 100_000, repeat: int = 2) -> list[Table]:
     with tempfile.TemporaryDirectory() as name:
-        return many_frames(Path(name), frames, repeat) + large_solve(Path(name), cells, repeat)
+        return large_solve(Path(name), cells, repeat)
