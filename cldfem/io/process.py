@@ -14,6 +14,7 @@ from cldfem.io.case import Case, CaseShape
 from cldfem.io.formula import Formula
 from cldfem.io.logs import read_log
 from cldfem.io.seeds import Density, read_density
+from cldfem.io.thinning import thin
 from cldfem.io.toml import Section, is_number
 
 Law: TypeAlias = float | Floats | Formula
@@ -147,20 +148,40 @@ def _solution(keys: Section, names: list[str]) -> Solution:
 
 
 def _temperature(keys: Section, names: list[str]) -> Law | None:
-    key, law = "temperature_c", None
+    key = "temperature_c"
     given = keys.values.get(key)
-    if isinstance(given, str) and len(given) < 256 and "\0" not in given:
-        path = keys.folder / given.strip()
-        if re.search(r"\.[A-Za-z]{2,}\s*$", given) or os.path.isfile(path):
-            with keys.blamed(key):
-                law = np.column_stack(read_log(path, "temperature"))
-            if len(law) < 2:
-                raise keys.error(key, f"names {path}, which has fewer than two rows")
-    if given is not None and law is None:
-        law = _law(keys, key, names, signed=True)  # type: ignore[assignment]
+    if given is None:
+        return None
+    law: Law
+    if isinstance(given, dict):
+        entry = keys.section(key)
+        entry.allow(("file", "offset_s"))
+        name = entry.text("file", "the name of a log, in quotes")
+        law = _log(keys, key, name, entry.number("offset_s", 0, positive=False))
+    elif isinstance(given, str) and _names_file(keys, given):
+        law = _log(keys, key, given, 0)
+    else:
+        law = _law(keys, key, names, signed=True)
     if isinstance(law, float | np.ndarray) and np.atleast_2d(law)[:, -1].min() < _ABSOLUTE_ZERO:
         raise keys.error(key, "is below absolute zero")
     return law
+
+
+def _names_file(keys: Section, text: str) -> bool:
+    if len(text) > 255 or "\0" in text:
+        return False
+    return bool(re.search(r"\.[A-Za-z]{2,}\s*$", text)) or os.path.isfile(
+        keys.folder / text.strip()
+    )
+
+
+def _log(keys: Section, key: str, name: str, offset: float) -> Floats:
+    path = keys.folder / name.strip()
+    with keys.blamed(key):
+        times, values = read_log(path, "temperature")
+    if len(times) < 2:
+        raise keys.error(key, f"names {path}, which has fewer than two rows")
+    return thin(times, values) + np.array([offset, 0])
 
 
 def _check_keys(keys: Section, shape: CaseShape, solute: bool, tank: bool) -> None:
