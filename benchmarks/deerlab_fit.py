@@ -1,8 +1,9 @@
-"""DeerLab's side of ``peer.py``: ``python deerlab_fit.py PROBLEMS.npz FITS.npz``.
+"""DeerLab's side of ``peer.py``: it answers each line of JSON, a matrix and its data, with another.
 
 It runs in DeerLab's own environment, and so imports nothing from cldfem.
 """
 
+import json
 import sys
 import time
 import warnings
@@ -20,12 +21,10 @@ def fit(matrix, data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    stored = np.load(sys.argv[1])
-    problems = list(zip(stored["matrices"], stored["data"], strict=True))
-    fit(*problems[0])  # as on cldfem's side, the first call is not timed
-    solutions, seconds = [], []
-    for problem in problems:
+    for number, line in enumerate(sys.stdin):
+        problem = [np.array(part) for part in json.loads(line)]
+        if number == 0:
+            fit(*problem)  # as on cldfem's side, the first call is not timed
         start = time.perf_counter()
-        solutions.append(fit(*problem))
-        seconds.append(time.perf_counter() - start)
-    np.savez(sys.argv[2], solutions=solutions, seconds=seconds)
+        solution = fit(*problem)
+        print(json.dumps([time.perf_counter() - start, solution.tolist()]), flush=True)

@@ -1,13 +1,14 @@
 """One frame of 100 channels, with automatic delta and intervals, against DeerLab.
 
-Both sides get the same assembled matrix and are timed on the fit alone. DeerLab is run twice: on
-that matrix as it is, and at the best of ten scalings tried, with rows weighted by their noise and
-the volume per logarithmic size as the unknown. It is installed into ``.venv-deerlab``.
+Both sides get the same assembled matrix and are timed on the fit alone, in turns, so that a drift
+of the machine's speed meets both. DeerLab is run twice: on that matrix as it is, and at the best of
+ten scalings tried, with rows weighted by their noise and the volume per logarithmic size as the
+unknown. It is installed into ``.venv-deerlab``.
 """
 
+import json
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -45,35 +46,32 @@ def with_cldfem(V, slurry):
     return seconds, slurry.error(result.radius, result.number_density), matrix
 
 
-def with_deerlab(python, cases, matrices, radius, *, scaled):
-    """Return each case's time and error."""
-    counts = np.array([case.counts for case in cases])
+def with_deerlab(deerlab, slurry, matrix, radius, *, scaled):
+    """Return the time and the error."""
+    counts = slurry.counts
     weights = 1 / np.sqrt(np.maximum(counts, 1)) if scaled else np.ones_like(counts)
     to_density = radius**-4.0 if scaled else np.ones_like(radius)
-    matrices, data = weights[:, :, None] * np.array(matrices) * to_density, weights * counts
-    with tempfile.TemporaryDirectory() as folder:
-        problems, fits = Path(folder, "problems.npz"), Path(folder, "fits.npz")
-        # DeerLab searches a fixed range for its parameter, which suits numbers of order one.
-        matrices /= matrices.max(axis=(1, 2), keepdims=True)
-        np.savez(problems, matrices=matrices, data=data / data.max(axis=1, keepdims=True))
-        script = Path(__file__).with_name("deerlab_fit.py")
-        subprocess.run([python, script, problems, fits], check=True, timeout=1800)
-        with np.load(fits) as stored:
-            seconds, densities = stored["seconds"], stored["solutions"] * to_density
-    return seconds, [case.error(radius, psd) for case, psd in zip(cases, densities, strict=True)]
+    # DeerLab searches a fixed range for its parameter, which suits numbers of order one.
+    parts = weights[:, None] * matrix * to_density, weights * counts
+    print(json.dumps([(p / p.max()).tolist() for p in parts]), file=deerlab.stdin, flush=True)
+    seconds, solution = json.loads(deerlab.stdout.readline())
+    return seconds, slurry.error(radius, solution * to_density)
 
 
 def run(count: int = 36) -> list[Table]:
-    python = own_python("deerlab", DEERLAB)
-    cases = [slurries.slurry(seed) for seed in range(count)]
+    command = [own_python("deerlab", DEERLAB), Path(__file__).with_name("deerlab_fit.py")]
     V = cldfem.radius_space(MPI.COMM_SELF, 0.5, 500.0)
-    radius = np.sort(dof_radii(V))
-    seconds, errors, matrices = zip(*(with_cldfem(V, case) for case in cases), strict=True)
-    results = {
-        "cldfem, log": (seconds, errors),
-        "DeerLab, scaled": with_deerlab(python, cases, matrices, radius, scaled=True),
-        "DeerLab, matrix as it is": with_deerlab(python, cases, matrices, radius, scaled=False),
-    }
+    radius, found = np.sort(dof_radii(V)), []
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as peer:
+        for case in map(slurries.slurry, range(count)):
+            *ours, matrix = with_cldfem(V, case)
+            theirs = (with_deerlab(peer, case, matrix, radius, scaled=s) for s in (True, False))
+            found.append([ours, *theirs])
+    names = ("cldfem, log", "DeerLab, scaled", "DeerLab, matrix as it is")
+    results = dict(zip(names, np.transpose(found, (1, 2, 0)), strict=True))
+    seconds = results[names[0]][0]
     rows = [
         [
             name,
