@@ -65,6 +65,19 @@ def slurry_tables(harsh: bool) -> list[Table]:
     ]
 
 
+def other_table() -> Table:
+    """What the rivals do to forms that they do not match. Any other delta leaves them out."""
+    forms, found = slurries.OTHER_FORMS, []
+    cases = [slurries.slurry(seed, forms=forms) for seed in range(2000, 2000 + 25 * len(forms))]
+    for case, result in zip(cases, solve_all(COMM, cases), strict=True):
+        (alone,) = solve_all(COMM, [case], delta=1.01 * result.delta)
+        errors = [case.error(r.radius, r.number_density) for r in (result, alone)]
+        found.append([*errors, 100 * np.mean(covers(case, result))])
+    rows = [[form, *np.mean(found[k :: len(forms)], axis=0)] for k, form in enumerate(forms)]
+    header = ["form", "L1 error", "without rivals", "sizes held %"]
+    return Table("Other forms, 25 slurries of each", header, [*rows, ["all", *np.mean(found, 0)]])
+
+
 def paper_table() -> Table:
     frames, rows = slurries.paper_frames(15), []
     for name, settings in METHODS.items():
@@ -78,4 +91,4 @@ def paper_table() -> Table:
 
 
 def run() -> list[Table]:
-    return [*slurry_tables(False), *slurry_tables(True), paper_table()]
+    return [*slurry_tables(False), *slurry_tables(True), other_table(), paper_table()]

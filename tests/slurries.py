@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from tests import raycast
 
@@ -10,6 +11,16 @@ EDGES = np.geomspace(1, 1000, 101)
 RADIUS = np.geomspace(0.5, 500, 6001)
 ETAS = (0.25, 0.5, 1.0, 2.0, 4.0, 7.0)
 FORMS = ("log-normal", "gamma", "Rosin-Rammler", "bimodal", "sieved", "cut above")
+OTHER_FORMS = (
+    "soft cuts",
+    "cut gamma",
+    "uniform",
+    "triangle",
+    "exponential",
+    "trimodal",
+    "two gammas",
+    "seeds and fines",
+)
 
 
 def integral(values, radius=RADIUS):
@@ -64,17 +75,42 @@ def _density(rng, form, size, harsh):
     return log_normal(size, sigma) / x**3 * kept
 
 
-def slurry(seed, chords=20000, eta=None, harsh=False):
+def _other(rng, form, size):
+    """Forms that are neither a log-normal with sharp cuts nor a sum of two."""
+    x, draw = RADIUS / size, rng.uniform
+    if form == "soft cuts":
+        sigma, width = draw(0.3, 0.5), draw(0.04, 0.12)
+        low, high = ((sigma * draw(0.5, 1.5) + side * np.log(x)) / width for side in (1, -1))
+        return log_normal(size, sigma) / x**3 * ndtr(low) * ndtr(high)
+    if form == "cut gamma":
+        shape = draw(1.5, 5)
+        return x ** (shape - 1) * np.exp(-(shape + 2) * x) * (x < draw(1, 1.7))
+    if form == "uniform":
+        return 1.0 * (x > draw(0.3, 0.9)) * (x < 1.3)
+    if form == "triangle":
+        return np.maximum(1 - np.abs(x - 1) / draw(0.3, 0.9), 0)
+    if form == "exponential":
+        return np.exp(-4 * x)
+    if form == "trimodal":
+        shares = {1.4: 1, 0.6: draw(2, 6), 0.22: draw(5, 30)}
+        return sum(share * log_normal(size * at, 0.2) for at, share in shares.items())
+    if form == "two gammas":
+        fine = x * draw(2, 4)
+        return draw(10, 40) * fine**5 * np.exp(6 - 6 * fine) + x**15 * np.exp(15 - 15 * x)
+    return (x > 1) * (x < 1.4) + draw(1, 6) * size * log_normal(0.35 * size, 0.35)
+
+
+def slurry(seed, chords=20000, eta=None, harsh=False, forms=FORMS):
     """The seed picks the form in turn, and at random the size and an eta from 0.25 to 7.
 
     Harsh slurries are cut near the peak, or have a coarse mode of only a few hundred chords.
     """
     rng = np.random.default_rng(seed)
-    form = FORMS[seed % len(FORMS)]
+    form = forms[seed % len(forms)]
     drawn = rng.choice(ETAS)
     eta = float(drawn if eta is None else eta)
     size = np.exp(rng.uniform(np.log(20), np.log(90))) / max(1, eta) ** 0.5
-    density = _density(rng, form, size, harsh)
+    density = _density(rng, form, size, harsh) if form in FORMS else _other(rng, form, size)
     counts = raycast.slurry_counts(rng, RADIUS, density, eta, EDGES, chords)
     return Slurry(form, eta, density, counts)
 

@@ -51,6 +51,10 @@ class Basis:
         """Return the basis B @ matrix."""
         return replace(self, mix=np.ascontiguousarray(self.mix @ matrix))
 
+    def first(self, count: int) -> Self:
+        """Return the first functions of the basis."""
+        return replace(self, mix=np.ascontiguousarray(self.mix[:, :count]))
+
     def rows(self, nodes: slice | np.ndarray) -> Self:
         """Return the basis at some of the nodes."""
         if self.splines is None:

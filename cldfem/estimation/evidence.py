@@ -10,6 +10,7 @@ compares a ladder of deltas. Where there are several deltas, ``LinearFit`` gives
 fixed-point step towards the same minimum.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -41,7 +42,7 @@ class Evidence:
     """Compare trials on one frame, whose counts are scaled to an absolute sum of 1."""
 
     def __init__(self, likelihood: Likelihood, free: int) -> None:
-        self._likelihood, self._free = likelihood, free
+        self.likelihood, self._free = likelihood, free
         size = len(likelihood.data)
         # Noise-free data would drive delta to 0 in pursuit of the mesh's own error. The floor is
         # the level of 10^7 counts, and a like scatter for Gaussian noise.
@@ -57,30 +58,26 @@ class Evidence:
         freedom = float(self._filled)
         for _ in range(2):
             level = trial.objective / freedom + self.floor
-            informative = float(self._likelihood.informative(trial.mean, level).sum())
+            informative = float(self.likelihood.informative(trial.mean, level).sum())
             freedom = max(informative - self._free, 1.0)
         return freedom
 
-    def level(self, trial: Trial) -> float:
-        """Return the noise level."""
-        return trial.objective / self.freedom(trial) + self.floor
-
-    def spread(self, trial: Trial) -> float:
-        """Return the half-width of a 95% interval for a quantity of variance 1 at noise level 1.
+    def level_and_spread(self, trial: Trial) -> tuple[float, float]:
+        """Return the noise level, and the half-width of a 95% interval where H is 1.
 
         Student's quantile allows for a level that few channels estimate.
         """
-        return float(stdtrit(self.freedom(trial), 0.975) * np.sqrt(self.level(trial)))
+        freedom = self.freedom(trial)
+        level = trial.objective / freedom + self.floor
+        return level, float(stdtrit(freedom, 0.975)) * math.sqrt(level)
 
-    def criterion(self, trials: Mapping[int, Trial], reference: int) -> dict[int, float]:
-        """Return the criterion of every trial, with m taken from one, so that all compare."""
-        freedom = self.freedom(trials[reference])
-        return {
-            rung: freedom * np.log(trial.objective + freedom * self.floor)
+    def criterion(self, trial: Trial, freedom: float) -> float:
+        """Return a trial's criterion. Those that are compared must share one ``freedom``."""
+        return (
+            freedom * math.log(trial.objective + freedom * self.floor)
             + trial.log_det
-            - (len(trial.coefficients) - self._free) * np.log(trial.delta)
-            for rung, trial in trials.items()
-        }
+            - (len(trial.coefficients) - self._free) * math.log(trial.delta)
+        )
 
 
 def vertex(values: Mapping[int, float], best: int) -> float:
@@ -94,10 +91,10 @@ def vertex(values: Mapping[int, float], best: int) -> float:
     return best + round(50 * (below - above) / (2 * (below - 2 * middle + above))) / 50
 
 
-def curve(trials: Mapping[int, Trial], values: Mapping[int, float], scale: float) -> Floats:
-    """Return rows of delta, times ``scale``, and the criterion above its lowest value."""
+def curve(values: Mapping[int, float], unit: float) -> Floats:
+    """Return rows of delta, which is ``unit`` at rung 0, and the criterion above its least."""
     least = min(values.values())
-    return np.array([[trials[k].delta * scale, values[k] - least] for k in sorted(values)])
+    return np.array([[unit * 10.0**k, values[k] - least] for k in sorted(values)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,13 @@
 """95% intervals for the sizes, and bands for the PSD, from a fit's Gaussian posterior."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
 
 from cldfem._types import Floats
 from cldfem.estimation.basis import Basis
+from cldfem.estimation.dense import inverse_root
 from cldfem.psd.statistics import SizeTable
 
 
@@ -18,8 +19,10 @@ class Posterior:
     that one standard deviation is the half-width of a 95% interval.
 
     Attributes:
-        rougher: The nodal values at a smaller delta, which show how far smoothing moved a size.
-        logarithmic: Whether the error is Gaussian in the logarithm of the values.
+        rougher: The coefficients' change at a tenth of the delta, which shows how far smoothing
+            moved a size.
+        logarithmic: Whether the error is Gaussian in the logarithm of the values. Then ``scale``
+            holds the values, from which the PSD that is reported may differ.
 
     A node whose scale is 0 is one that the data do not see.
     """
@@ -30,50 +33,60 @@ class Posterior:
     rougher: Floats | None
     logarithmic: bool
 
+    @cached_property
+    def whitened(self) -> Basis:
+        """The basis whose coefficients are independent, with a variance of 1."""
+        return self.basis.times(inverse_root(self.factor))
 
-def _half_widths(posterior: Posterior, rows: Floats) -> Floats:
-    """Return the 95% half-width of each linear function of the coefficients."""
-    whitened = blas.dtrsm(1.0, posterior.factor, rows.T, lower=True)
-    return np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
 
-
-def sizes_with_bounds(table: SizeTable, density: Floats, posterior: Posterior) -> Floats:
-    """Return each size, its lower and its upper bound, as three rows of radii.
+def sizes_with_bounds(
+    table: SizeTable, density: Floats, posterior: Posterior
+) -> tuple[Floats, Floats]:
+    """Return the sizes as radii, and a row each of their lower and their upper bounds.
 
     The variance of a log size is the posterior's, plus the square of its shift at a tenth of the
-    delta: a sharp edge in the PSD is smoothed by more than the posterior expects. The lower bound
-    also allows for fines that no fitted channel sees.
+    delta: a sharp edge in the PSD is smoothed by more than the posterior expects. The interval also
+    reaches the posterior's own size, and its lower end allows for fines that no channel sees.
     """
-    rougher = density if posterior.rougher is None else posterior.rougher
+    centre = posterior.scale if posterior.logarithmic else density
     fuller = _with_unseen_fines(table.radius, density, posterior)
-    radii, shifted, lowest = table.radii(np.array([density, rougher, fuller]))
-    gradients = table.log_gradients(density, radii) * posterior.scale
-    reach = _half_widths(posterior, posterior.basis.project(gradients))
-    spread = np.exp(np.minimum(np.hypot(reach, 2 * np.log(shifted / radii)), 50))
-    return np.clip([radii, lowest / spread, radii * spread], table.radius[0], table.radius[-1])
+    radii, own, lowest = table.radii(np.array([density, centre, fuller]))
+    gradients = table.log_gradients(centre, own) * posterior.scale
+    variance = _squares(posterior.whitened.project(gradients)) + np.log(own / radii) ** 2
+    if posterior.rougher is not None:
+        variance += (2 * gradients @ posterior.basis.expand(posterior.rougher)) ** 2
+    spread = np.exp(np.minimum(np.sqrt(variance), 50))
+    return radii, np.array([lowest / spread, radii * spread]).clip(*table.radius[[0, -1]])
 
 
 def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) -> Floats:
     """Continue the PSD below the radii that are seen, with a volume per decade that falls as r."""
-    first = min(int(np.argmax(posterior.scale > 0)), len(radius) - 2)
+    first = min(int((posterior.scale > 0).argmax()), len(radius) - 2)
     edge = density[first + 1] * radius[first + 1] ** 3  # the first node is only partly seen
-    return np.append(edge / radius[:first] ** 3, density[first:])
+    return np.concatenate([edge / radius[:first] ** 3, density[first:]])
 
 
-def band(table: SizeTable, density: Floats, power: int, posterior: Posterior) -> Floats:
-    """Return the lower and the upper bound of density / its moment ``power``, at each node."""
-    total = table.weights[power] @ density
-    shift = posterior.basis.project(table.weights[power] * posterior.scale / total)
-    reach = np.empty_like(density)
-    for nodes, rows in posterior.basis.blocks():
+def bands(table: SizeTable, density: Floats, posterior: Posterior) -> Floats:
+    """Return the lower and upper bounds at each node of density / m0, then of density / m3."""
+    weights, centre = table.weights[[0, 3]], posterior.scale if posterior.logarithmic else density
+    totals = (weights @ centre)[:, None]
+    shifts = posterior.whitened.project(weights * posterior.scale / totals)[:, None]
+    reach = np.empty((2, len(density)))
+    for nodes, rows in posterior.whitened.blocks():
         if posterior.logarithmic:
-            reach[nodes] = _half_widths(posterior, rows - shift)
+            reach[:, nodes] = _squares(rows - shifts)
         else:
-            scaled = posterior.scale[nodes, None] * rows - np.outer(density[nodes], shift)
-            reach[nodes] = _half_widths(posterior, scaled)
+            scaled = posterior.scale[nodes, None] * rows - density[nodes, None] * shifts
+            reach[:, nodes] = _squares(scaled / totals[:, None])
+    reach, own = np.sqrt(reach), centre / totals
     if not posterior.logarithmic:
-        return np.array([np.maximum(density - reach, 0), density + reach]) / total
+        return np.stack([np.maximum(own - reach, 0), own + reach], axis=1)
     # The counts bound the density from above far more tightly than a Gaussian in its logarithm
     # does, so beyond a factor of e the upper bound grows linearly.
-    upper = np.exp(np.minimum(reach, 1)) * np.maximum(reach, 1)
-    return np.array([np.exp(-reach), upper]) * (density / total)
+    upper = own * np.exp(np.minimum(reach, 1)) * np.maximum(reach, 1)
+    found = density / (weights @ density)[:, None]
+    return np.stack([np.minimum(own, found) * np.exp(-reach), np.maximum(upper, found)], axis=1)
+
+
+def _squares(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("...j,...j->...", rows, rows))

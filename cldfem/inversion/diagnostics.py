@@ -57,8 +57,9 @@ def residual_warnings(likelihood: Likelihood, mean: Floats) -> list[str]:
         filled = np.maximum(mean + likelihood.background, data) >= unit
         error, variance = error[filled], variance[filled]
     residual = error / np.sqrt(variance)
-    scatter = np.mean(np.diff(residual) ** 2) / 2 if len(residual) > 1 else math.inf
-    trend = np.mean(residual**2) > scatter * max(2.0, math.exp(5 / math.sqrt(len(residual))))
+    steps = residual[1:] - residual[:-1]
+    scatter = _mean_square(steps) / 2 if len(steps) else math.inf
+    trend = _mean_square(residual) > scatter * max(2.0, math.exp(5 / math.sqrt(len(residual))))
     size = np.sort(np.abs(residual))
     spike = len(size) > 20 and size[-1] > 12 * size[3 * len(size) // 4]
     # Below 0.5% the residuals of noise-free data are the mesh's own error.
@@ -72,6 +73,10 @@ def residual_warnings(likelihood: Likelihood, mean: Floats) -> list[str]:
     noisy = not poor and likelihood.net.sum() ** 2 < _FEW_COUNTS * variance_of_sum
     few = noisy or (chord == 1 and likelihood.net.sum() < _FEW_COUNTS)
     return [name for name, applies in (("few_counts", few), ("poor_fit", poor)) if applies]
+
+
+def _mean_square(values: Floats) -> float:
+    return float(values @ values / len(values))
 
 
 def _one_chord(counts: Floats) -> float:
@@ -93,10 +98,10 @@ def _above_noise(error: Floats, variance: Floats, chord: float, notable: float) 
         return False
     typical = robust_variance(np.diff(error / np.sqrt(variance))) / 2
     ceiling = min(chord, typical * math.exp(9 / math.sqrt(len(error))))
-    for length in 2 ** np.arange(int(math.log2(len(error) / 3))):
-        starts = np.arange(0, len(error), length)
+    for power in range(int(math.log2(len(error) / 3))):
+        starts = np.arange(0, len(error), 2**power)
         sums = np.add.reduceat(error, starts)
-        ratio = np.mean(sums**2 / np.add.reduceat(variance, starts))
+        ratio = sums @ (sums / np.add.reduceat(variance, starts)) / len(sums)
         chance = 1 + 5 * math.sqrt(2 / len(starts))
         if ratio > ceiling * max(2.0, chance) and np.abs(sums).sum() > notable:
             return True
@@ -107,7 +112,8 @@ def _grows(residual: Floats, variance: Floats) -> bool:
     """Say whether full channels scatter more than sparse ones allow, as errors in per cent do."""
     if len(residual) < 20:
         return False
-    sparse, full = (np.mean(half**2) for half in np.array_split(residual[np.argsort(variance)], 2))
+    ordered, half = residual[variance.argsort()], (len(residual) + 1) // 2
+    sparse, full = _mean_square(ordered[:half]), _mean_square(ordered[half:])
     return bool(full > sparse * max(3.0, math.exp(4.5 * math.sqrt(8 / len(residual)))))
 
 
@@ -122,14 +128,15 @@ def size_warnings(nodes: Floats, radii: Floats, bounds: Floats) -> list[str]:
     return warnings
 
 
-def range_warnings(
-    table: SizeTable, density: Floats, kernel: Kernel, chords: tuple[float, float]
-) -> list[str]:
-    """Judge where the PSD lies in its range, given the shortest and longest chord fitted."""
+def outside(radius: Floats, kernel: Kernel, chords: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Return the share of each radius' chords that fall short of a window, and beyond it."""
+    return kernel.cdf(chords[0], radius), 1 - kernel.cdf(chords[1], radius)
+
+
+def range_warnings(table: SizeTable, density: Floats, short: Floats, long: Floats) -> list[str]:
+    """Judge where the PSD lies in its range, given what is ``outside`` the fitted channels."""
     radius, density = table.radius, np.maximum(density, 0)
     number, volume = density * radius, density * radius**4  # per unit of log r
-    # The share of each radius' chords that fall short of the window, and beyond it.
-    short, long = kernel.cdf(chords[0], radius), 1 - kernel.cdf(chords[1], radius)
 
     def share(power: int, where: Flags) -> float:
         return float(table.weights[power] @ (density * where) / (table.weights[power] @ density))

@@ -1,5 +1,6 @@
 """What a method hands back for one frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +20,7 @@ class Fit:
         level: The noise level: a channel's variance over its variance at level 1.
         curve: Rows of delta and criterion, ascending in delta.
         settled: False if a solve failed on the way to delta, or stopped short of its minimum.
+        sharpen: Returns the fit averaged with its rivals. Only a fit that is kept needs that.
     """
 
     owned: Floats
@@ -31,3 +33,4 @@ class Fit:
     curve: Floats = field(default_factory=lambda: np.empty((0, 2)))
     posterior: Posterior | None = None
     settled: bool = True
+    sharpen: "Callable[[], Fit] | None" = None

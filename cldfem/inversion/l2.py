@@ -23,9 +23,9 @@ from cldfem.errors import InputError
 from cldfem.estimation import stopping
 from cldfem.estimation.dense import DenseSystem
 from cldfem.estimation.likelihood import Likelihood
-from cldfem.estimation.window import seen_radii
 from cldfem.inversion.fit import Fit
-from cldfem.parallel import collective, gather_rows, sum_over
+from cldfem.inversion.nodal import sight
+from cldfem.parallel import collective, sum_over
 from cldfem.probe.operator import ChordOperator, trapezoid_weights
 from cldfem.probe.products import Products
 from cldfem.psd import spaces
@@ -55,10 +55,9 @@ class L2Method(Owner):
                 raise InputError("method 'l2' divides by w(r), so it needs positive radii")
             if not (mass > 0).all():
                 raise InputError("method 'l2' needs basis functions with positive integrals")
-        self._unit, self._chords = 1 / (weight * np.sqrt(mass * self._length)), mass * weight
-        self._radius = gather_rows(K.comm, radius)
+        self._unit = 1 / (weight * np.sqrt(mass * self._length))
         self._products = self._own(Products(K.transpose))
-        self._used = np.empty(0, dtype=bool)
+        self._seen, self._used = sight(K, self._products), np.empty(0, dtype=bool)
         size = min(len(K.edges) - 1, _POOLS)
         self._system = system = self._own(DenseSystem(K.comm, size))
         defaults = system.direct_options()
@@ -111,9 +110,7 @@ class L2Method(Owner):
         self._channels = np.zeros((len(K.edges) - 1, size))
         self._channels[used] = np.cumsum(pools[::-1], axis=0)[::-1]
         self._last: tuple[Floats, Floats] = (np.empty(0), np.empty(0))
-        share = gather_rows(K.comm, self._products.backward(1.0 * used) / self._chords)
-        seen = seen_radii(self._radius, share)[slice(*K.V.dofmap.index_map.local_range)]
-        self._used, self._to_psi = used, self._unit * seen
+        self._used, self._to_psi = used, self._unit * self._seen(used)
         self._z = self._products.rows @ self._channels
         self._z *= self._to_psi[:, None]
 

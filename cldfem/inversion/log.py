@@ -5,29 +5,41 @@ Where the data say nothing, f continues as a parabola, which is a log-normal tai
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import lapack
 
 from cldfem._petsc import Owner, reason_name
 from cldfem._types import Flags, Floats
 from cldfem.errors import SolverError
 from cldfem.estimation import evidence
+from cldfem.estimation.basis import smoothest_modes
 from cldfem.estimation.dense import posterior_factor
 from cldfem.estimation.evidence import Evidence, Trial
 from cldfem.estimation.intervals import Posterior
 from cldfem.estimation.likelihood import Likelihood
 from cldfem.inversion.fit import Fit
-from cldfem.inversion.newton import ORDER, LogNewton
+from cldfem.inversion.form import Form
+from cldfem.inversion.newton import LogNewton
 from cldfem.inversion.nodal import NodalModel
+from cldfem.inversion.point import Point, Quadratic
+from cldfem.inversion.rivals import Rivals
 from cldfem.probe.operator import ChordOperator
 
+ORDER = 3
 # Delta moves by decades from this value, for counts that sum to 1. It is low enough to keep a
 # small second mode, which a stiff start can lose for good.
-_START = 1e-6
-_RUNGS = range(-9, 7)
-_ROUGH, _FINE = 0.2, 1e-4
+_START = 1e-5
+_RUNGS = range(-10, 6)
+_REACH = 3  # the decades over which one point's expansion is consulted
+# What a Newton step may still promise, in noise levels: on the way, at a chosen and a given delta.
+_ROUGH, _FINE, _EXACT = 0.5, 0.01, 1e-7
+_LEVEL = 0.3  # a gain in the criterion, which levels off for a log-normal PSD as delta grows
+_FEW = 36  # modes, which do for most frames
+_NEGLIGIBLE = 0.05  # the data's weight on a mode, over the penalty's
+_SAME = 0.005  # a delta that is typed with three digits
 
 
 class LogMethod(Owner):
@@ -35,99 +47,148 @@ class LogMethod(Owner):
 
     def __init__(self, K: ChordOperator, prefix: str, options: Mapping[str, Any] | None) -> None:
         self.model = self._own(NodalModel(K))
-        self._newton = self._own(LogNewton(self.model, prefix, options))
+        self._modes, self._roughness = smoothest_modes(self.model.x, ORDER)
+        self._local = self._modes.rows(self.model.mine)
+        self._log_roughness = np.log(self._roughness[ORDER:]).cumsum()
+        self._few = self._local.first(_FEW)
+        self._newton = self._own(LogNewton(K.comm, len(self._roughness), prefix, options))
+        self._rivals = self._own(Rivals(self.model, self._modes, self._roughness))
         self.solver = self._newton.snes
 
     def fit(self, frame: Likelihood, used: Flags, delta: float | None) -> Fit:
-        """Fit the channels ``used`` of one frame; choose delta if it is None."""
+        """Fit the channels ``used`` of one frame; choose delta if it is None.
+
+        A given delta is reached by way of the chosen one, and if they are the same so is the fit.
+        """
         total = float(np.abs(frame.data[used]).sum())
-        likelihood, scale = frame.on(used, total), total**frame.power
-        self._evidence = Evidence(likelihood, ORDER)
-        self._first = _START / len(likelihood.data) ** (frame.power - 1)
-        self._settled, newton, seen = True, self._newton, self.model.seen(used)
-        unit = self.model.unit * seen
-        newton.start(likelihood, self._evidence, used, unit)
+        judge, scale = Evidence(frame.on(used, total), ORDER), total**frame.power
+        self._first = _START / len(judge.likelihood.data) ** (frame.power - 1)
+        newton = self._newton
+        newton.iterations, newton.settled = 0, True
         with newton.options:
-            trials = {0: self._trial(self._first_guess(likelihood, used, unit), 0)}
-            if delta is None:
-                best, values = self._search(trials)
-                rung, curve = evidence.vertex(values, best), evidence.curve(trials, values, scale)
+            point, rung, curve = self._search(self._first_guess(judge, used))
+            target = rung if delta is None else math.log10(delta / scale / self._first)
+            if chosen := abs(target - rung) * math.log(10) < _SAME:
+                point, found = self._solve(point, rung, _FINE)
             else:
-                rung, curve = math.log10(delta / scale / self._first), np.empty((0, 2))
-                best = self._walk(trials, rung)
-            chosen = self._first * 10**rung
-            final, factor = newton.minimise(trials[best].coefficients, chosen, _FINE)
-        spread, density = self._evidence.spread(final), total * newton.density(final.coefficients)
-        return Fit(
+                (point, found), rung = self._walk(point, rung, target), target
+        final = self._foreseen(point, rung, found)
+        level, spread = judge.level_and_spread(final)
+        density, modes = total * point.density, self._modes.first(len(point.unknowns))
+        rougher = point.quadratic(self._stiffness(point, rung - 1)).step
+        fit = Fit(
             owned=density,
-            mean=self.model.forward(density),
-            delta=chosen * scale if delta is None else delta,
+            mean=total * point.counts,
+            delta=final.delta * scale if delta is None else delta,
             iterations=newton.iterations,
             reason=reason_name(self.solver),
-            objective=final.objective * scale,
-            level=self._evidence.level(final) * scale,
-            curve=curve,
-            settled=self._settled and newton.settled,
+            objective=found.value * scale,
+            level=level * scale,
+            curve=curve * [scale, 1] if delta is None else np.empty((0, 2)),
+            settled=newton.settled,
             posterior=Posterior(
-                self.model.gather(density),
-                newton.modes,
-                factor / spread,
-                self._rougher(trials, rung),
-                True,
+                self.model.gather(density), modes, found.factor / spread, rougher, True
             ),
         )
 
-    def _first_guess(self, likelihood: Likelihood, used: Flags, unit: Floats) -> Floats:
+        def sharpen() -> Fit:
+            blend = self._rivals.blend(modes.expand(point.unknowns), point, found, level)
+            return replace(fit, owned=total * blend[0], mean=total * blend[1]) if blend else fit
+
+        return replace(fit, sharpen=sharpen) if chosen else fit
+
+    def _stiffness(self, point: Point, rung: float) -> Floats:
+        return self._first * 10.0**rung * self._roughness[: len(point.unknowns)]
+
+    def _foreseen(self, point: Point, rung: float, found: Quadratic) -> Trial:
+        """Return the minimum of an expansion, such that those in few modes and in all compare."""
+        objective = max(found.value - found.promise, 0.0)
+        log_det = found.log_det - self._log_roughness[len(point.unknowns) - ORDER - 1]
+        return Trial(self._first * 10.0**rung, point.unknowns, point.mean, objective, log_det)
+
+    def _solve(self, point: Point, rung: float, tolerance: float) -> tuple[Point, Quadratic]:
+        """Minimise in the smoothest few modes, as long as the penalty holds the rest near 0."""
+        held = self._stiffness(point, rung)[-6:]
+        # The freedom of a mode falls with the sixth power of its number, so the last six's is
+        # about that of all the rest.
+        if (point.derivatives.fisher.diagonal()[-6:] > _NEGLIGIBLE * held).any():
+            point = self._in_all_modes(point)
+        return self._newton.minimise(point, self._stiffness(point, rung), tolerance)
+
+    def _in_all_modes(self, point: Point) -> Point:
+        if not (more := len(self._roughness) - len(point.unknowns)):
+            return point
+        form = Form(self.model, self._local, point.form.unit)
+        return Point(form, point.evidence, point.used, np.append(point.unknowns, np.zeros(more)))
+
+    def _first_guess(self, judge: Evidence, used: Flags) -> Point:
         """Smooth a few Richardson-Lucy steps: they put every count within reach of some radius."""
-        model, newton = self.model, self._newton
+        model, unit, likelihood = (
+            self.model,
+            self.model.unit * self.model.seen(used),
+            judge.likelihood,
+        )
         data = np.maximum(likelihood.data, 0)
         chords = model.backward(np.ones_like(data), used) * unit
         everywhere = model.gather(chords)
-        shares, floor = np.full(len(chords), 1 / everywhere.sum()), 1e-6 * everywhere.max()
+        shares = np.full(len(chords), 1 / everywhere.sum())
+        share = unit / (chords + 1e-6 * everywhere.max())
         for _ in range(6):
             mean = np.maximum(model.forward(shares * unit)[used] + likelihood.background, 1e-12)
-            gain = model.backward(data / mean, used) * unit / (chords + floor)
-            shares = np.maximum(shares * gain, 1e-9)
+            gain = share * model.backward(data / mean, used)
+            shares = np.maximum(shares * gain**1.5, 1e-9)  # a power above 1 saves steps
         weights = shares * chords + 1e-9
-        gram, right = newton.local.gram(weights), newton.local.project(weights * np.log(shares))
-        factor, _ = posterior_factor(model.total(gram) + np.diag(_START * newton.roughness))
-        return np.asarray(cho_solve((factor, True), model.total(right), check_finite=False))
+        gram, right = self._few.gram(weights), self._few.project(weights * np.log(shares))
+        factor, _ = posterior_factor(model.total(gram) + np.diag(_START * self._roughness[:_FEW]))
+        unknowns = lapack.dpotrs(factor, model.total(right), lower=True)[0]
+        return Point(Form(model, self._few, unit), judge, used, unknowns)
 
-    def _trial(self, start: Floats, rung: int) -> Trial:
-        return self._newton.minimise(start, self._first * 10.0**rung, _ROUGH)[0]
+    def _search(self, point: Point) -> tuple[Point, float, Floats]:
+        """Solve on a rung, and move to the best that the expansion there shows, until that is near.
 
-    def _extend(self, trials: dict[int, Trial], rung: int, step: int) -> bool:
-        """Add the trial next to ``rung``, unless that is off the ladder or cannot be solved."""
-        if rung + step in _RUNGS and rung + step not in trials:
+        Returns:
+            A solution near the best delta, that delta as a rung, and the criterion's curve.
+        """
+        judge, rung = point.evidence, 0
+        point, found = self._solve(point, rung, _ROUGH)
+        for _ in _RUNGS:
+            freedom = judge.freedom(self._foreseen(point, rung, found))
+            best, values = self._descend(point, found, rung, freedom)
+            target = evidence.vertex(values, best)
+            if abs(target - rung) <= 1 or values[rung] - values[best] < _LEVEL:
+                break
             try:
-                trials[rung + step] = self._trial(trials[rung].coefficients, rung + step)
+                there, found = self._solve(point, best, _ROUGH)
             except SolverError:
-                self._settled = False
-        return rung + step in trials
+                self._newton.settled, target = False, rung
+                break
+            values[best] = judge.criterion(self._foreseen(there, best, found), freedom)
+            if values[best] > values[rung] - _LEVEL:  # the expansion promised too much
+                target = (rung + best) / 2
+                break
+            point, rung = there, best
+        return point, target, evidence.curve(values, self._first)
 
-    def _search(self, trials: dict[int, Trial]) -> tuple[int, dict[int, float]]:
-        """Go downhill on the criterion, one decade at a time."""
-        best = 0
-        for step in (-1, 1):
-            while self._extend(trials, best, step):
-                values = self._evidence.criterion(trials, best)
-                gain = values[best] - values[best + step]
-                best += step if gain > 0 else 0
-                # The criterion of a log-normal PSD levels off as delta grows.
-                if gain <= (0.1 if step > 0 else 0):
+    def _descend(
+        self, point: Point, found: Quadratic, rung: int, freedom: float
+    ) -> tuple[int, dict[int, float]]:
+        """Go downhill on the criterion of the expansion about a solution, a decade at a time."""
+        best, criterion = rung, point.evidence.criterion
+        values = {rung: criterion(self._foreseen(point, rung, found), freedom)}
+        for step in (1, -1):
+            while (k := best + step) in _RUNGS and abs(best - rung) < _REACH:
+                there = point.quadratic(self._stiffness(point, k))
+                values[k] = criterion(self._foreseen(point, k, there), freedom)
+                gain = values[best] - values[k]
+                best = k if gain > 0 else best
+                if gain <= (_LEVEL / 3 if step > 0 else 0):
                     break
-        return best, self._evidence.criterion(trials, best)
+            if best != rung:
+                break
+        return best, values
 
-    def _walk(self, trials: dict[int, Trial], target: float) -> int:
-        """Take the search's own way to a given delta, so that both reach the same solution."""
-        rung, step = 0, 1 if target > 0 else -1
-        while rung != round(target) and self._extend(trials, rung, step):
-            rung += step
-        self._extend(trials, rung, -1)
-        return rung
-
-    def _rougher(self, trials: dict[int, Trial], rung: float) -> Floats | None:
-        trial = trials.get(round(rung) - 1)
-        return (
-            None if trial is None else self.model.gather(self._newton.density(trial.coefficients))
-        )
+    def _walk(self, point: Point, rung: float, target: float) -> tuple[Point, Quadratic]:
+        """Go from one delta to another a decade at a time, and solve there in all the modes."""
+        for way in np.linspace(rung, target, math.ceil(abs(target - rung)) + 1)[1:-1]:
+            point, _ = self._solve(point, way, _ROUGH)
+        return self._solve(self._in_all_modes(point), target, _EXACT)

@@ -1,5 +1,8 @@
 """The chord operator as seen from the mesh's vertices in ascending order."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from cldfem._petsc import Owner
@@ -13,6 +16,23 @@ from cldfem.probe.products import Products
 from cldfem.psd import spaces
 
 
+def sight(K: ChordOperator, products: Products) -> Callable[[Flags], Flags]:
+    """Return what tells which of this rank's degrees of freedom some channels see. Collective.
+
+    The PSD is 0 on the others.
+    """
+    comm, own = K.comm, spaces.dof_radii(K.V)
+    radius, mine = gather_rows(comm, own), slice(*K.V.dofmap.index_map.local_range)
+    chords = spaces.basis_integrals(K.V) * K.kernel.weight(own)
+
+    @lru_cache(maxsize=16)  # the frames of a series share a few windows
+    def seen(used: bytes) -> Flags:
+        share = products.backward(1.0 * np.frombuffer(used, dtype=bool)) / chords
+        return seen_radii(radius, gather_rows(comm, share))[mine]
+
+    return lambda used: seen(used.tobytes())
+
+
 class NodalModel(Owner):
     """Products with a P1 chord operator, for values at this rank's nodes. Collective.
 
@@ -21,9 +41,11 @@ class NodalModel(Owner):
 
     Attributes:
         radius: All nodes, ascending.
+        x: log(r / r_min) at those, and ``own_x`` at this rank's.
         mine: Where this rank's degrees of freedom are in ``radius``.
         unit: 1 / (r w) at this rank's nodes: the PSD of one chord per unit of log r, which frees
             the unknowns of the unit of length.
+        seen: As ``sight`` gives it.
     """
 
     def __init__(self, K: ChordOperator) -> None:
@@ -34,17 +56,10 @@ class NodalModel(Owner):
         self.mine = np.argsort(self._order)[slice(*K.V.dofmap.index_map.local_range)]
         if self.radius[0] <= 0 or len(self.radius) < 5:
             raise InputError("methods 'log' and 'smooth' need positive radii and at least 4 cells")
-        weight = K.kernel.weight(own)
-        self.unit, self._chords = 1 / (own * weight), spaces.basis_integrals(K.V) * weight
+        self.x, self.own_x = np.log(self.radius / self.radius[0]), np.log(own / self.radius[0])
+        self.unit = 1 / (own * K.kernel.weight(own))
         self._products = self._own(Products(K.transpose))
-        self._seen = np.empty(0, dtype=bool), np.empty(0, dtype=bool)
-
-    def seen(self, used: Flags) -> Flags:
-        """Say which of this rank's nodes the channels ``used`` see. The PSD is 0 on the others."""
-        if not np.array_equal(used, self._seen[0]):
-            share = self.gather(self._products.backward(1.0 * used) / self._chords)
-            self._seen = used, seen_radii(self.radius, share)[self.mine]
-        return self._seen[1]
+        self.seen = sight(K, self._products)
 
     def gather(self, owned: Floats) -> Floats:
         """Return the values at all nodes, in ascending order."""
@@ -60,9 +75,7 @@ class NodalModel(Owner):
 
     def backward(self, weights: Floats, used: Flags) -> Floats:
         """Return this rank's part of A^T weights, for weights on the channels ``used``."""
-        padded = np.zeros(len(used))
-        padded[used] = weights
-        return self._products.backward(padded)
+        return self._products.backward(weights, used)
 
     def jacobian(self, scale: Floats, local: Basis) -> Floats:
         """Return A diag(scale) basis, from the basis' rows ``mine``."""

@@ -74,7 +74,7 @@ class SmoothMethod(Owner):
             free = final.coefficients > 1e-9 * final.coefficients.max()
             if not free.any():
                 raise SolverError("the fitted PSD holds no particles; check the radius range")
-            mean, level = final.mean, judge.level(final)
+            mean, (level, spread) = final.mean, judge.level_and_spread(final)
         density = total * unit * self._local.expand(final.coefficients)
         factor, _ = posterior_factor(problem.on(free).hessian(chosen))
         return Fit(
@@ -89,7 +89,7 @@ class SmoothMethod(Owner):
             posterior=Posterior(
                 self.model.gather(total * unit),
                 self._basis.times(np.eye(len(free))[:, free]),
-                factor / judge.spread(final),
+                factor / spread,
                 None,
                 False,
             ),
@@ -115,9 +115,10 @@ def _choose_delta(
     trials = {rung: problem.unbounded(10.0**rung) for rung in _RUNGS}
     best = _RUNGS[len(_RUNGS) // 2]
     for _ in range(2):
-        values = judge.criterion(trials, best)
+        freedom = judge.freedom(trials[best])
+        values = {rung: judge.criterion(trial, freedom) for rung, trial in trials.items()}
         best = min(values, key=values.__getitem__)
-    return 10.0 ** evidence.vertex(values, best), evidence.curve(trials, values, scale)
+    return 10.0 ** evidence.vertex(values, best), evidence.curve(values, scale)
 
 
 class _Weighted:

@@ -1,5 +1,7 @@
 """From a fit to what users read: normalised densities, sizes, intervals and warnings."""
 
+from functools import lru_cache, partial
+
 import numpy as np
 
 from cldfem._types import Flags, Floats
@@ -22,6 +24,7 @@ class Summary:
         self.radius, self._kernel, self._edges = radius, K.kernel, K.edges
         self._optics = K.optics
         self._table, self._nodes = SizeTable(radius), np.unique(radius)
+        self._outside = lru_cache(maxsize=32)(partial(diagnostics.outside, radius, K.kernel))
 
     def of(
         self, frame: Likelihood, fit: Fit, density: Floats, used: Flags, speck: bool
@@ -36,12 +39,11 @@ class Summary:
             radii = table.radii(density[None])[0]
             bounds, bands = np.full((2, len(radii)), np.nan), np.full((2, 2, len(radius)), np.nan)
         else:
-            found = intervals.sizes_with_bounds(table, density, fit.posterior)
-            radii, bounds = found[0], found[1:]
-            bands = np.array([intervals.band(table, density, k, fit.posterior) for k in (0, 3)])
+            radii, bounds = intervals.sizes_with_bounds(table, density, fit.posterior)
+            bands = intervals.bands(table, density, fit.posterior)
         warnings = (
             *diagnostics.residual_warnings(likelihood, mean),
-            *diagnostics.range_warnings(table, density, self._kernel, chords),
+            *diagnostics.range_warnings(table, density, *self._outside(chords)),
             *diagnostics.size_warnings(self._nodes, radii, bounds),
             *(() if fit.settled else ("unsettled",)),
             *(("speck",) if speck else ()),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cldfem._petsc import Owner
-from cldfem._types import Floats
+from cldfem._types import Flags, Floats
 from cldfem.parallel import gather_rows
 
 # isort: split
@@ -32,7 +32,7 @@ class Products(Owner):
         self._transpose.multTranspose(self._coefficients, self._counts)
         return gather_rows(self._comm, self._counts.array_r)
 
-    def backward(self, values: Floats, window: slice = slice(None)) -> Floats:
+    def backward(self, values: Floats, window: slice | Flags = slice(None)) -> Floats:
         """Return this rank's part of A^T y, for y = ``values`` in ``window`` and 0 outside."""
         padded = np.zeros(self.rows.shape[1])
         padded[window] = values

@@ -24,6 +24,8 @@ _POWERS = 3 * _BASIS
 _LEVELS = np.array([0.1, 0.5, 0.9, 0.1, 0.5, 0.9])
 _X, _W = leggauss(3)  # exact for a linear density times r^4
 _X, _W = (_X + 1) / 2, _W / 2
+_POINTS = np.append(_X, 1.0)[:, None, None]  # for an integral and its slope at once
+_SETTLED = 1e-6  # of a cell: a Newton step that leaves an error of its square
 
 
 def moment(psd: fem.Function, k: int) -> float:
@@ -178,15 +180,17 @@ class SizeTable:
         mass = in_cell[row, _BASIS, cell]
         wanted = target - total[row, _BASIS, cell] + mass
         start, width = self.radius[cell], self._width[cell]
-        first, last = density[row, cell], density[row, cell + 1]
-        low, high, x = np.zeros_like(mass), np.ones_like(mass), wanted / mass
+        first, rise = density[row, cell], density[row, cell + 1] - density[row, cell]
+        low, high, x = np.zeros(mass.shape), np.ones(mass.shape), wanted / mass
         # Newton's method on the cell's polynomial, kept inside a bracket.
         for _ in range(60):
-            left, right = _hat_integrals(start, width, x, _POWERS)
-            error = first * left + last * right - wanted
-            if not (np.abs(error) > 1e-12 * np.abs(mass)).any():
-                break
+            at = _POINTS * x
+            values = (first + rise * at) * (start + width * at) ** _POWERS * width
+            error = x * np.einsum("i,i...->...", _W, values[:-1]) - wanted
             low, high = np.where(error < 0, x, low), np.where(error > 0, x, high)
-            x = x - error / ((first + (last - first) * x) * (start + width * x) ** _POWERS * width)
-            x = np.where((x >= low) & (x <= high), x, (low + high) / 2)
+            step = np.where(error == 0, 0.0, error / values[-1])
+            inside = (x - step >= low) & (x - step <= high)
+            x = np.where(inside, x - step, (low + high) / 2)
+            if not (np.abs(step) > _SETTLED).any():
+                break
         return cell, x

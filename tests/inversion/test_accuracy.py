@@ -23,7 +23,14 @@ def paper_frames():
 
 
 def test_volume_psd_of_slurries(solved):
-    assert np.mean([case.error(r.radius, r.number_density) for case, r in solved]) < 0.05
+    assert np.mean([case.error(r.radius, r.number_density) for case, r in solved]) < 0.04
+
+
+def test_volume_psd_and_intervals_of_harsh_slurries(comm):
+    cases = [slurries.slurry(seed, harsh=True) for seed in range(1000, 1090)]
+    pairs = list(zip(cases, solve_all(comm, cases), strict=True))
+    assert np.mean([case.error(r.radius, r.number_density) for case, r in pairs]) < 0.06
+    assert (np.mean([covers(case, result) for case, result in pairs], axis=0) >= 0.88).all()
 
 
 def test_window_keeps_every_channel_of_slurries(solved):
@@ -51,7 +58,7 @@ def test_noise_level_of_poisson_counts_is_one(solved):
 
 def test_good_fits_are_rarely_doubted(solved):
     assert not any({"poor_fit", "few_counts", "at_r_max"} & set(r.warnings) for _, r in solved)
-    assert np.mean([result.status == "ok" for _, result in solved]) > 0.85
+    assert np.mean([result.status == "ok" for _, result in solved]) > 0.97
 
 
 def test_smooth_on_slurries(comm, solved):

@@ -9,7 +9,7 @@ from cldfem.estimation.likelihood import Counts
 from tests import slurries
 from tests.inversion.problems import problem
 
-CASE = slurries.slurry(0, eta=2)
+CASE = slurries.slurry(3, eta=2)  # bimodal, so that a solve takes several steps
 L2 = {"method": "l2", "delta": 0.5}
 
 
