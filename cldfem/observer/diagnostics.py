@@ -9,8 +9,8 @@ import numpy as np
 from cldfem._types import Flags, Floats
 from cldfem.estimation.residuals import Residuals
 from cldfem.inversion.diagnostics import ADVICE
+from cldfem.observer.estimate import Estimate
 from cldfem.observer.frames import Frames, in_runs
-from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import lookalikes
 from cldfem.observer.shapes import Model
 from cldfem.psd.statistics import nodal_weights, table_sizes
@@ -171,29 +171,19 @@ def about_growth(
     model: Model, estimate: Estimate, times: Floats, present: Flags
 ) -> Iterator[Diagnosis]:
     """Say when the data leave the growth open, given by shape and frame where crystals are."""
-    parameters, names = estimate.parameters, [shape.name for shape in model.shapes]
+    names = [shape.name for shape in model.shapes]
     if not estimate.settled:
         advice = "Check the habits, give the rates that you know, or drop any -snes options."
         yield Diagnosis("growth_uncertain", f"the search for the growth did not settle. {advice}")
     vague = np.zeros(len(names), dtype=bool)
     for shape, name in enumerate(names):
-        error, most, where = (
-            estimate.factor_error(shape),
-            _MOST_FACTOR_ERROR,
-            only(shape, len(names)),
-        )
+        error, most = estimate.factor_error(shape), _MOST_FACTOR_ERROR
+        where = _only(shape, len(names))
         if model.loose[shape]:
-            rate, errors = (
-                parameters.rate(shape, estimate.theta, times),
-                estimate.rate_error(shape, times),
-            )
+            rate, errors = estimate.rate(shape, times), estimate.rate_error(shape, times)
             seen, most = present[shape] | ~present[shape].any(), _MOST_RATE_ERROR
             # Crystals that hardly grow have a rate that is known well enough.
-            least = (
-                0.02
-                * (model.bounds[1] - model.bounds[0])
-                / (np.ptp(estimate.paths[0].growth.clock))
-            )
+            least = 0.02 * np.ptp(model.bounds) / np.ptp(estimate.paths[0].growth.clock)
             size = max(math.sqrt(np.mean(rate[seen] ** 2)), float(least))
             error = float(np.median(errors[seen]) / size)
             yield Diagnosis("growth_uncertain", "", where & seen & (errors > 3 * most * size))
@@ -227,9 +217,7 @@ def _apart(estimate: Estimate, shape: int, times: Floats, errors: Floats, size: 
     """Say where the rival's rate lies well outside the band."""
     assert estimate.rival is not None
     other, theta = estimate.rival
-    difference = other.rate(shape, theta, times) - estimate.parameters.rate(
-        shape, estimate.theta, times
-    )
+    difference = other.rate(shape, theta, times) - estimate.rate(shape, times)
     return np.asarray(np.abs(difference) > 4 * errors + 0.1 * size)
 
 
@@ -251,10 +239,8 @@ def shape_flags(
     hidden = model.shapes[shape].kernel.cdf(shortest, np.maximum(radius, 1e-9 * radius[-1])) > 0.25
     unseen, rows = ~model.seen(frames.channels)[shape][::2], []
     for run in in_runs(len(frames.times)):
-        moved, part = (
-            estimate.paths[shape].at(frames.times[run]),
-            estimate.problem.meshes.parts[shape],
-        )
+        moved = estimate.paths[shape].at(frames.times[run])
+        part = estimate.problem.meshes.parts[shape]
         density, error = (moved.density(x[part], radius) for x in (np.maximum(z, 0), noise))
         volume, high = density @ cubes, density[:, -1] * radius[-1] ** 3
         rows.append(
@@ -284,7 +270,7 @@ def about_shape(
     model: Model, shape: int, flags: dict[str, Flags], trace: Flags
 ) -> Iterator[Diagnosis]:
     """Put one shape's flags in words, for the frames in which it is more than a ``trace``."""
-    name, own = model.shapes[shape].name, only(shape, len(model.shapes))
+    name, own = model.shapes[shape].name, _only(shape, len(model.shapes))
     advice = ADVICE | {
         "unseen_fines": "the sizes by number (dn10, dn50, dn90) hang on particles that are too "
         "small for the probe to see. Use the sizes by volume, or measure the fines another way",
@@ -306,6 +292,6 @@ def about_shape(
             yield Diagnosis(status, message, own & found & ~trace)
 
 
-def only(index: int, count: int) -> Flags:
+def _only(index: int, count: int) -> Flags:
     """Return the ``where`` of one shape among ``count``."""
     return np.arange(count)[:, None] == index

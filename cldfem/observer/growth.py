@@ -1,4 +1,4 @@
-"""What is unknown of the growth, as parameters with a prior, a misfit and an estimate.
+"""What is unknown of the growth, as parameters with a prior.
 
 A shape has the coefficients of a quadratic spline if its G(t) is unknown, or else perhaps the
 logarithm of a factor on its rate; and then perhaps log(1 + gamma r_max), which keeps 1 + gamma r
@@ -8,31 +8,24 @@ positive. If the frames' totals are unknown, the logarithm of each pool's scale 
 import math
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import combinations, product
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import cho_solve
 
-from cldfem._petsc import event
-from cldfem._types import Flags, Floats
+from cldfem._types import Floats
 from cldfem.estimation.evidence import LinearFit, Normal
 from cldfem.estimation.penalty import Penalty, roughness
-from cldfem.observer.characteristics import Characteristics, Growth, given_rate
-from cldfem.observer.fit import Block, Calibration, LeastSquares
-from cldfem.observer.frames import Response, Transport, in_runs
-from cldfem.observer.shapes import Model, Shape
-from cldfem.observer.state import Meshes
-from cldfem.parallel import gather_rows, share, sum_over
+from cldfem.observer.characteristics import Growth, given_rate
+from cldfem.observer.shapes import Shape
 
 # Standard deviations where the data say nothing. A spline's unit is the span of radii per batch.
 _FACTOR, _GAMMA, _SCALE, _USUAL_RATE, _FASTEST = 0.3, 1.5, 1.0, 0.4, 10.0
 _MEMORY = 2.0  # the correlation time of a rate, in batches
 _TRUST, _PASSES = 1.0, 8
-_STEP = 1e-5  # of the differences that give the nodes' derivatives
 
 
 def spline(x: Floats, size: int) -> Floats:
@@ -208,191 +201,3 @@ class Parameters:
 
 def _usual_delta() -> float:
     return _MEMORY**3 / (4 * _USUAL_RATE**2)
-
-
-class Profile:
-    """min over z of (misfit + penalty) / level, as a function of theta. Collective.
-
-    The state enters linearly, so it is eliminated, and the Hessian is a Schur complement.
-
-    Attributes:
-        sensitivity: dz / dtheta, where the derivatives were last taken.
-    """
-
-    def __init__(
-        self, problem: LeastSquares, parameters: Parameters, penalty: Penalty, level: float
-    ) -> None:
-        self.problem, self._parameters = problem, parameters
-        self._penalty, self._level = penalty, level
-        self._theta: Floats = np.empty(0)
-        self._derivatives: dict[bytes, tuple[Floats, Floats]] = {}
-        self._values: dict[bytes, float] = {}
-
-    def __call__(self, theta: Floats) -> float:
-        if theta.tobytes() not in self._values:
-            self._solve(theta)
-        return self._values[theta.tobytes()]
-
-    def _solve(
-        self, theta: Floats, blocks: list[Block] | None = None, normal: Normal | None = None
-    ) -> None:
-        problem, self._theta = self.problem, theta.copy()
-        self._blocks = blocks or operators(problem, self._parameters, theta)
-        normal = normal or problem.normal(self._blocks)
-        self._z, self._factor, _ = normal.minimise(self._penalty)
-        self._fitted = problem.fitted(self._blocks, self._z)
-        misfit = np.sum(problem.weights * (self._fitted - problem.target) ** 2)
-        self._values[theta.tobytes()] = (misfit + self._penalty(self._z)) / self._level
-
-    def start(self, theta: Floats, blocks: list[Block], normal: Normal) -> "Profile":
-        """Take over the operators and the normal equations at ``theta``."""
-        self._solve(theta, blocks, normal)
-        return self
-
-    def derivatives(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Return half the gradient and half the Gauss-Newton Hessian."""
-        if theta.tobytes() not in self._derivatives:
-            if not np.array_equal(theta, self._theta):
-                self._solve(theta)
-            self._derivatives = {theta.tobytes(): self._differentiate()}
-        return self._derivatives[theta.tobytes()]
-
-    def _differentiate(self) -> tuple[Floats, Floats]:
-        problem, size = self.problem, len(self._theta)
-        sums = np.zeros((len(self._z) + size + 1, size))
-        cross, squares = sums[: len(self._z)], sums[len(self._z) : -1]
-        for block, changes in zip(self._blocks, self._changes(), strict=True):
-            weighted = (changes * problem.weights[block.pools, :, None]).reshape(-1, size)
-            cross[block.columns] += block.operators.reshape(len(weighted), -1).T @ weighted
-            squares += changes.reshape(-1, size).T @ weighted
-            sums[-1] += (self._fitted - problem.target)[block.pools].ravel() @ weighted
-        sums[:] = sum_over(problem.comm, sums)
-        self.sensitivity = -cho_solve((self._factor, True), cross, check_finite=False)
-        curvature = squares + cross.T @ self.sensitivity
-        # Rounding must not leave it indefinite where the data say nothing.
-        curvature = (curvature + curvature.T) / 2 + 1e-10 * np.diag(squares.diagonal())
-        return sums[-1] / self._level, curvature / self._level
-
-    def _changes(self) -> list[Floats]:
-        """Return d(H z) / dtheta at a fixed z, for each block by pool and channel."""
-        problem, parameters, meshes = self.problem, self._parameters, self.problem.meshes
-        size = len(self._theta)
-        found: list[Floats] = [np.zeros((*b.operators.shape[:2], size)) for b in self._blocks]
-        for shape, own in enumerate(parameters.parts):
-            paths = nearby(meshes, parameters, self._theta, shape)
-            for block, (_, pools), changes in zip(self._blocks, problem.runs, found, strict=True):
-                if paths:
-                    z, moved = self._z[meshes.parts[shape]], [p.at(pools.times) for p in paths]
-                    changes[..., own] = block.transports[shape].changes(z, moved) / _STEP
-        if count := len(self._theta[parameters.scales]):
-            for block, changes in zip(self._blocks, found, strict=True):
-                own_scale = np.eye(count)[block.pools, None] - 1 / count
-                changes[..., parameters.scales] = self._fitted[block.pools, :, None] * own_scale
-        return found
-
-
-def operators(problem: LeastSquares, parameters: Parameters, theta: Floats) -> list[Block]:
-    """Return the operators of this rank's pools at ``theta``."""
-    paths = [problem.meshes.follow(*pair) for pair in enumerate(parameters.growths(theta))]
-    return problem.blocks(paths, parameters.scale(theta))
-
-
-def nearby(
-    meshes: Meshes, parameters: Parameters, theta: Floats, shape: int
-) -> list[Characteristics]:
-    """Return one shape's paths after a small step in each of its parameters."""
-    others = theta + _STEP * np.eye(len(theta))[parameters.parts[shape]]
-    return [meshes.follow(shape, parameters.growth(shape, other)) for other in others]
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The growth, and the least-squares problem for the state at that growth.
-
-    Attributes:
-        spread: Changes of theta, one a row, whose squares sum to its covariance.
-        sensitivity: The derivative of the direct fit by theta.
-        score: -2 log of the evidence, up to a constant.
-        freedom: The most degrees of freedom that the data determine of one spline.
-        settled: Whether the search ended at a minimum.
-        rival: Another growth that fits about as well, if one was found.
-    """
-
-    problem: LeastSquares
-    parameters: Parameters
-    theta: Floats
-    blocks: list[Block]
-    calibration: Calibration
-    spread: Floats
-    sensitivity: Floats
-    score: float = 0.0
-    freedom: float = 0.0
-    settled: bool = True
-    rival: tuple[Parameters, Floats] | None = None
-
-    @cached_property
-    def paths(self) -> list[Characteristics]:
-        """Each shape's characteristics."""
-        growths = self.parameters.growths(self.theta)
-        return [self.problem.meshes.follow(*pair) for pair in enumerate(growths)]
-
-    def counts(self, model: Model, z: Floats, times: Floats, used: Flags) -> tuple[Floats, Floats]:
-        """Return each shape's chords in some channels, and the counts, by time. Collective."""
-        mine = times[share(len(times), model.comm)]
-        rows = np.zeros((len(mine), len(self.paths) + len(used)))
-        with event("CLDCounts"):
-            for run, shape in product(in_runs(len(mine)), range(len(self.paths))):
-                if size := len(mine[run]):
-                    moved, part = self.paths[shape].at(mine[run]), self.problem.meshes.parts[shape]
-                    transport = Transport(
-                        model.responses[shape], moved, np.arange(size), np.ones(size)
-                    )
-                    counts = transport.counts(z[part])
-                    rows[run, shape] = counts @ used
-                    rows[run, len(self.paths) :] += counts
-            chords, counts = np.hsplit(gather_rows(model.comm, rows), [len(self.paths)])
-        return chords.T, counts
-
-    def shift_error(self, z: Floats, time: float) -> float:
-        """Return the squared relative L2 error that theta's own adds to the PSDs at a time."""
-        meshes, now, error, size = self.problem.meshes, np.array([time]), 0.0, 0.0
-        # Means over cells, since a PSD may have a jump that moves.
-        means = Response(meshes.seeds, np.diag(np.sqrt(np.diff(meshes.seeds))))
-        for shape, part in enumerate(meshes.parts if len(self.theta) else ()):
-            transport = Transport(means, self.paths[shape].at(now), np.zeros(1, int), np.ones(1))
-            seen, (matrix,) = transport.operators()
-            slopes = matrix @ self.sensitivity[part][seen]
-            if moved := [
-                path.at(now) for path in nearby(meshes, self.parameters, self.theta, shape)
-            ]:
-                slopes[:, self.parameters.parts[shape]] += (
-                    transport.changes(z[part], moved)[0] / _STEP
-                )
-            error += np.sum((slopes @ self.spread.T) ** 2)
-            size += np.sum((matrix @ z[part][seen]) ** 2)
-        return float(error / (size or 1.0))
-
-    def rate(self, shape: int, times: Floats) -> Floats:
-        """Return one shape's G(t)."""
-        return self.parameters.rate(shape, self.theta, times)
-
-    def gamma_error(self, shape: int) -> float:
-        """Return the standard error of one shape's gamma; NaN if it is given."""
-        if self.parameters.shapes[shape].gamma != "fit":
-            return math.nan
-        error = np.linalg.norm(self.spread[:, self.parameters.parts[shape].stop - 1])
-        return float(error * (self.paths[shape].growth.gamma + 1 / self.problem.meshes.bounds[1]))
-
-    def rate_error(self, shape: int, times: Floats) -> Floats:
-        """Return the standard error of one shape's G(t)."""
-        rate, small = partial(self.parameters.rate, shape, times=times), 1e-3
-        if shape not in self.parameters.splines:
-            return np.abs(rate(self.theta)) * self.factor_error(shape)
-        others = np.array([rate(self.theta + small * change) for change in self.spread])
-        return np.asarray(np.linalg.norm(others - rate(self.theta), axis=0) / small)
-
-    def factor_error(self, shape: int) -> float:
-        """Return the relative standard error of the factor on a given rate; NaN if it has none."""
-        if not self.parameters.has_factor(shape):
-            return math.nan
-        return float(np.linalg.norm(self.spread[:, self.parameters.parts[shape].start]))

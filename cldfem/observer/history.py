@@ -17,11 +17,11 @@ from cldfem.errors import InputError
 from cldfem.observer import diagnostics
 from cldfem.observer.characteristics import Characteristics
 from cldfem.observer.diagnostics import Diagnosis
-from cldfem.observer.fit import without_strays
+from cldfem.observer.estimate import Estimate
 from cldfem.observer.frames import Frames, in_runs
-from cldfem.observer.growth import Estimate
 from cldfem.observer.observability import MOST_CONFUSION, assess, find_twins
 from cldfem.observer.shapes import Model, Shape, index_of
+from cldfem.observer.smoothing import without_strays
 from cldfem.observer.state import Meshes, State
 from cldfem.observer.sweep import Iterates
 from cldfem.probe.trust import allow_for_calibration
@@ -113,10 +113,8 @@ class Course:
         for shape, part, seen in zip(self.shapes, self._meshes.parts, self._seen, strict=True):
             nothing, parts = max(1e-6 * self._state[part].max(), 1e-9 * self._state.max()), []
             for run in in_runs(len(self.times)):
-                density, factor = (
-                    np.maximum(self.density(shape.name, run), 0) * seen,
-                    shape.kernel.volume_factor,
-                )
+                density = np.maximum(self.density(shape.name, run), 0) * seen
+                factor = shape.kernel.volume_factor
                 density *= density.max(axis=1, keepdims=True) > nothing
                 sizes = statistics.table_sizes(self.radius, density, factor)
                 parts.append(sizes | {"volume": factor * density @ cubes})
@@ -239,9 +237,8 @@ def history(
         flags = diagnostics.shape_flags(model, frames, estimate, k, z, noise)
         if model.optics is not None:
             for frame, size in enumerate(psds.sizes(shape.name)["dv50"]):
-                for status in allow_for_calibration(model.optics, shape.kernel, {"dv50": size}, {})[
-                    1
-                ]:
+                _, doubts = allow_for_calibration(model.optics, shape.kernel, {"dv50": size}, {})
+                for status in doubts:
                     flags.setdefault(status, np.zeros_like(trace[k]))[frame] = True
         found += diagnostics.about_shape(model, k, flags, trace[k])
 

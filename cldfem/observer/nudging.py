@@ -24,14 +24,15 @@ from cldfem.estimation.descent import Descent
 from cldfem.estimation.steps import Steps, Store
 from cldfem.kernels import Optics
 from cldfem.observer.characteristics import Growth
+from cldfem.observer.estimate import Estimate
 from cldfem.observer.frames import Frames, Pools, check_counts, frame_problems
-from cldfem.observer.growth import Estimate
 from cldfem.observer.history import History, history
 from cldfem.observer.observability import Observability, assess
 from cldfem.observer.search import Search
 from cldfem.observer.shapes import MOST_POOLS, Model, Shape, index_of
 from cldfem.observer.state import Meshes, State
-from cldfem.observer.sweep import Iterates, Stepper, Sweeps
+from cldfem.observer.stepper import Stepper
+from cldfem.observer.sweep import Iterates, Sweeps
 from cldfem.parallel import collective
 from cldfem.psd import spaces
 

@@ -107,7 +107,7 @@ def _confusion(model: Model, growths: Sequence[Growth], times: Floats) -> float:
     counts = np.tile(heights @ level + model.background, (len(times), 1))
     problem = model.least_squares(growths, Pools.of(counts, times).on(channels))
     problem.reweight(problem.target, 1.0, noise="counts")
-    paths = [problem.meshes.follow(*pair) for pair in enumerate(growths)]
+    paths = problem.meshes.paths(growths)
     information = problem.normal(problem.blocks(paths)).matrix
     weights = np.concatenate([path.at(times[-1:]).weights()[0] for path in paths])
     return on_root(model.comm, partial(_added_error, information, problem.meshes, weights, heights))

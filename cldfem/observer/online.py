@@ -24,26 +24,23 @@ from cldfem.estimation.residuals import Residuals
 from cldfem.estimation.steps import Steps
 from cldfem.kernels import Optics
 from cldfem.observer import diagnostics
-from cldfem.observer.characteristics import Growth
-from cldfem.observer.fit import LeastSquares, without_strays
+from cldfem.observer.estimate import Estimate
+from cldfem.observer.fit import LeastSquares
 from cldfem.observer.frames import Pools, check_counts, frame_problems
-from cldfem.observer.growth import Estimate
 from cldfem.observer.history import Course, course
+from cldfem.observer.memory import Memory
 from cldfem.observer.search import Search
 from cldfem.observer.shapes import Model, Shape, index_of
+from cldfem.observer.smoothing import without_strays
 from cldfem.observer.state import State
-from cldfem.observer.sweep import Nudge, Stepper
+from cldfem.observer.stepper import Nudge, Stepper
 from cldfem.parallel import collective
 from cldfem.psd import spaces
 
 _FIRST_FITS = 4  # frames that are each fitted
 # Frames from one later fit to the next. In between, an unknown rate is only extrapolated.
 _PERIOD, _SHORT_PERIOD = 12, 4
-_POOLS, _TICKS = 64, 256  # which keep the earlier frames, and the record of the given rates
-# Frames are forgotten after growth by this many radius ranges, or this many residence times.
-_MEMORY, _RESIDENCES = 2.0, 5.0
 _MOST_NEWS = 1e6  # of a frame, over what was known; beyond it, rounding would spoil a step
-_MOST_FREEDOM = 28.0  # of one G(t), beyond which the oldest frames are forgotten as well
 
 
 class ForwardObserver(Owner):
@@ -114,9 +111,8 @@ class ForwardObserver(Owner):
         self.ts: PETSc.TS = self._stepper.ts
         self.time: float | None = None
         self.expected_error = math.inf
-        self._given: list[Growth] = []
+        self._memory = Memory(model)
         self._times: Floats = np.empty(0)  # of the last call
-        self._frames = Pools.of(np.empty((0, len(self.used))), np.empty(0))
         self._estimate: Estimate | None = None
         self._latest: Course | None = None
         self._state: State
@@ -146,16 +142,17 @@ class ForwardObserver(Owner):
             if times.ndim != 1 or not len(times):
                 raise InputError("the frames' times must be a list of one or more numbers")
             counts = check_counts(counts, (len(times), len(self.used)))
-            given = self._record(times)
-        self._given, self._times, self.time, self._latest = given, times, float(times[-1]), None
+            given = self._memory.continued(times)
+        self._times, self.time, self._latest = times, float(times[-1]), None
         problems = frame_problems(counts[:, model.window], model.noise)
         new = Pools.of(counts[problems == ""], times[problems == ""])
-        self._frames, self._count = self._frames.then(new), self._count + len(new)
+        self._memory.given, self._memory.frames = given, self._memory.frames.then(new)
+        self._count += len(new)
         with event("CLDUpdate"), self._options:
             if self._is_due(len(new)):
                 self._refit()
             elif self._estimate is not None:
-                parameters = self._estimate.parameters.updated(self._ahead(self._end))
+                parameters = self._estimate.parameters.updated(self._memory.ahead(self._end))
                 self._estimate = replace(self._estimate, parameters=parameters)
                 if len(new) and not self._nudge(self._estimate, new):
                     self._refit()
@@ -201,76 +198,23 @@ class ForwardObserver(Owner):
         latest, nothing = self.latest(), np.zeros(spaces.owned_size(self.V))
         return spaces.function_from(self.V, nothing, name) if latest is None else latest.psd(name)
 
-    def _record(self, times: Floats) -> list[Growth]:
-        """Return the record of the given growth, continued through these times."""
-        given, before = self._given, self.time
-        for time in times.tolist():
-            before = time if before is None else before
-            if not (math.isfinite(time) and time >= before):
-                raise InputError(
-                    f"frames must come in order of time, and {time:g} follows {before:g}"
-                )
-            clock = np.unique(np.linspace(before, time, 5))
-            new = [Growth.of(shape, clock, self._model.bounds) for shape in self.shapes]
-            given, before = (
-                [a.then(b) for a, b in zip(given, new, strict=True)] if given else new,
-                time,
-            )
-        if len(clock := given[0].clock) > 2 * _TICKS:
-            even = np.searchsorted(clock, np.linspace(clock[0], clock[-1], _TICKS))
-            given = [growth.on(np.union1d(clock[even], clock[-_TICKS // 4 :])) for growth in given]
-        return given
-
-    def _ahead(self, end: float) -> list[Growth]:
-        """Return the given growth, continued at its last rate to the end of the time meshes."""
-        clock = self._given[0].clock
-        clock = np.union1d(clock, np.linspace(clock[-1], end, 2 * _PERIOD))
-        return [growth.on(clock) for growth in self._given]
-
     def _is_due(self, new: int) -> bool:
         if self._estimate is None or self._times[-1] > self._end or new > 1:
-            return len(self._frames) > 0
+            return len(self._memory.frames) > 0
         early, period = self._count <= _FIRST_FITS, self._period
         return new > 0 and (early or self._count // period > self._fitted // period)
 
-    def _forget(self) -> None:
-        """Drop the frames that say nothing of the crystals present, and pool the others."""
-        model, frames, now = self._model, self._frames, self._times[-1]
-        oldest, growths = now - _RESIDENCES * (model.residence or math.inf), self._given
-        if self._estimate is not None:
-            growths = self._estimate.parameters.updated(growths).growths(self._estimate.theta)
-            if self._estimate.freedom > _MOST_FREEDOM:
-                oldest = max(oldest, frames.middle[len(frames) // 4])
-        for growth in growths:
-            travel = growth.travel(model.bounds)
-            since = np.interp(now, growth.clock, travel) - travel
-            oldest = growth.clock[since > _MEMORY * (model.bounds[1] - model.bounds[0])].max(
-                initial=oldest
-            )
-        first = int(np.searchsorted(frames.middle, min(oldest, self._times[0])))
-        self._frames = frames = frames.part(slice(first, len(frames)))
-        if len(frames) > 3 * _POOLS // 2:
-            elapsed = (frames.middle - frames.middle[0]) / (np.ptp(frames.middle) or 1.0)
-            self._frames = frames.joined(_POOLS, elapsed, 4)
-        if first:
-            start, clock = frames.times.min(initial=self._times[0]), self._given[0].clock
-            self._given = [
-                growth.on(np.append(start, clock[clock > start])) for growth in self._given
-            ]
-
     def _refit(self) -> None:
-        self._forget()
-        model, frames, last, now = self._model, self._frames, self._estimate, self._times[-1]
+        self._memory.forget(self._estimate, self._times)
+        model, frames, last, now = self._model, self._memory.frames, self._estimate, self._times[-1]
         self._estimate, self._fitted, self._found = None, self._count, []
         reach = sum(response.rows.sum(axis=0) for response in model.responses) * model.window
         if not frames.net(model.background).sum(axis=0) @ reach > 0:
             return
         interval = np.ptp(frames.times) / max(float(frames.frames.sum()) - 1, 1)
         self._end = now + (self._period + 1) * (interval or 1.0)
-        given, start = (
-            self._ahead(self._end),
-            None if last is None else (last.parameters, last.theta),
-        )
+        given = self._memory.ahead(self._end)
+        start = None if last is None else (last.parameters, last.theta)
         speck = False
         if last is not None:
             growths = [

@@ -6,39 +6,31 @@ that leaves more than noise, the search begins on the first frames alone, and ta
 ones bit by bit, which finds fast growth and many cycles.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from mpi4py import MPI
 
 from cldfem._petsc import event
 from cldfem._types import Floats
 from cldfem.estimation.descent import Descent, newton_gain
-from cldfem.estimation.evidence import LinearFit, Normal
 from cldfem.estimation.steps import Steps
 from cldfem.observer.characteristics import Growth
-from cldfem.observer.fit import LeastSquares, fit_even, fit_shaped
+from cldfem.observer.estimate import Estimate
+from cldfem.observer.fit import LeastSquares
 from cldfem.observer.frames import Pools
-from cldfem.observer.growth import Estimate, Parameters, Profile, operators
+from cldfem.observer.growth import Parameters
+from cldfem.observer.profile import Profile, operators
 from cldfem.observer.shapes import FEWEST_POOLS, Model
-from cldfem.observer.state import Meshes
-from cldfem.parallel import collective, share
+from cldfem.observer.survey import ROUGH_CELLS, ROUGH_CHANNELS, ROUGH_POOLS, Start, Survey, evidence
 
-_ROUGH_POOLS, _ROUGH_CHANNELS, _ROUGH_CELLS, _ROUGH_COEFFICIENTS = 20, 32, 40, 14
-_CONSTANT_RATES = (-0.4, 0.05, 0.2, 0.45, 0.9)  # of the span of radii in one batch
-_MOST_RANKED, _WAVES, _ROUGH_ROUNDS = 64, (4, 2, 2, 2), 6
 _FEWEST_COEFFICIENTS, _MOST_COEFFICIENTS, _MOST_ROUNDS = 22, 88, 8
-# Differences of -2 log evidence: within which a rough end is refined too, and then is a rival.
-_CLOSE, _ALIKE = 40.0, 12.0
+_ALIKE = 12.0  # a difference of -2 log evidence within which another end is a rival
 # Noise levels over the frames' own scatter: of a good fit, and of one that is not worth refining.
 _GOOD, _HOPELESS = 1.5, 10.0
 _FEWEST_FRAMES, _EXTENSION = 10, 1.35
-
-Start = tuple[Parameters, Floats]
 
 
 class Search:
@@ -71,7 +63,9 @@ class Search:
         if not (survey and any(self._model.loose) and np.ptp(self._frames.middle) > 0):
             return self._refine(start, self._steps.within("best"))
         with event("CLDGrowth"):
-            ends, level = self._survey(start)
+            rough, good = self._model.rough(ROUGH_CELLS, self._top), _GOOD * self._scatter
+            starts = Survey(rough, self._descent, self._steps, good)
+            ends, level = starts.run(self._frames, self._parameters, start)
 
         def refined(ends: Sequence[Start], name: str) -> list[Estimate]:
             return [
@@ -98,10 +92,8 @@ class Search:
 
     def _extend(self) -> list[Start]:
         """Return the growth that the first frames lead to, if they can be fitted."""
-        model, frames = (
-            self._model.rough(_ROUGH_CELLS, self._top),
-            self._frames.coarser(_ROUGH_CHANNELS),
-        )
+        model = self._model.rough(ROUGH_CELLS, self._top)
+        frames = self._frames.coarser(ROUGH_CHANNELS)
 
         def first(count: int) -> "Search":
             part, clock = frames.part(slice(0, count)), self._given[0].clock
@@ -131,95 +123,6 @@ class Search:
             model.shapes, self._given, model.bounds, self._top, model.fit_growth, size, scaled
         )
 
-    def _survey(self, known: Start | None) -> tuple[list[Start], float]:
-        """Return the rough model's best end, another if one comes close, and the noise level."""
-        model, frames = self._model.rough(_ROUGH_CELLS, self._top), self._frames
-        elapsed = (frames.middle - frames.middle[0]) / np.ptp(frames.middle)
-        pools = frames.joined(_ROUGH_POOLS, elapsed, 1).coarser(_ROUGH_CHANNELS)
-        parameters = self._parameters(_ROUGH_COEFFICIENTS, pools)
-        growths = parameters.growths(parameters.constant(0.3))
-        meshes = Meshes.create(growths, model.reach, model.cells, model.residence, model.loose)
-        problem = LeastSquares(
-            MPI.COMM_SELF, model.responses, meshes, pools, model.noise, model.background
-        )
-        queue = list(self._steps.step("ranking", 1, 1, partial(self._rank, problem, parameters)))
-        queue = queue if known is None else [parameters.like(*known), *queue]
-        size, swapped = parameters.size, math.inf
-        ends = np.empty((0, 2 + size + size**2))
-        for number, count in enumerate(_WAVES, 1):
-            starts, queue = queue[:count], queue[count:]
-            wave = partial(self._wave, problem, parameters, starts)
-            ends = np.vstack([ends, self._steps.step("survey", number, len(_WAVES), wave)])
-            ends = ends[np.argsort(ends[:, 0], kind="stable")]
-            (score, level), thetas, swaps = ends[0, :2], ends[:, 2 : size + 2], []
-            if score < swapped - _CLOSE:
-                # A false minimum often gives each shape the growth of another.
-                for swap in parameters.swapped(thetas[0]):
-                    distances = np.abs(thetas - swap).mean(axis=1)
-                    swaps += [swap] if distances.min() > 0.5 * distances[0] else []
-                swapped, queue = score, swaps + queue
-            if not queue or (level < _GOOD * self._scatter and not swaps):
-                break
-        away, behind = thetas - thetas[0], ends[:, 0] - score
-        # In the best end's own basin, the distance from it is about what the score is behind.
-        apart = (
-            np.sum(away @ ends[0, size + 2 :].reshape(size, size) * away, axis=1) > 100 + 4 * behind
-        )
-        rivals = np.flatnonzero(apart & (behind < _CLOSE))[:1]
-        return [(parameters, thetas[k]) for k in [0, *rivals]], level
-
-    def _rank(self, problem: LeastSquares, parameters: Parameters) -> Floats:
-        """Return constant rates as starts, the best first."""
-        rates = np.array(list(itertools.product(_CONSTANT_RATES, repeat=len(parameters.splines))))
-        rates = np.random.default_rng(0).permutation(rates)[:_MOST_RANKED]
-        starts, comm = np.array([parameters.constant(row) for row in rates]), self._model.comm
-        with collective(comm):
-            normal = problem.normal(operators(problem, parameters, parameters.constant(0.2)))
-            even = fit_even(normal, problem.first_penalty(normal), 3)
-            profile = Profile(problem, parameters, even.penalty, even.level)
-            values = [profile(theta) for theta in starts[share(len(starts), comm)]]
-        return starts[np.argsort(np.concatenate(comm.allgather(values)), kind="stable")]
-
-    def _wave(self, problem: LeastSquares, parameters: Parameters, starts: list[Floats]) -> Floats:
-        comm = self._model.comm
-        with collective(comm):
-            mine = range(comm.rank, len(starts), comm.size)
-            ends = {k: self._descend_roughly(problem, parameters, starts[k]) for k in mine}
-        ends = {k: end for part in comm.allgather(ends) for k, end in part.items()}
-        return np.array([ends[k] for k in range(len(starts))])
-
-    def _descend_roughly(
-        self, problem: LeastSquares, parameters: Parameters, theta: Floats
-    ) -> Floats:
-        """Return the score and the noise level where a descent ends, theta and its Hessian.
-
-        While the growth is far off, the misfit passes for noise, which makes both penalties stiff
-        and the basin wide. Each round loosens them.
-        """
-        prior, penalty, levels = parameters.prior(), None, [math.inf]
-        for number in range(_ROUGH_ROUNDS + 1):
-            blocks = operators(problem, parameters, theta)
-            normal = problem.normal(blocks)
-            fit = fit_even(
-                normal, penalty or problem.first_penalty(normal), 3 if penalty is None else 2
-            )
-            penalty = fit.penalty
-            if number >= 2:
-                fit = fit_shaped(normal, fit, problem.meshes, passes=2)[0]
-            profile = Profile(problem, parameters, fit.penalty, fit.level).start(
-                theta, blocks, normal
-            )
-            slope, curvature = profile.derivatives(theta)
-            growth = parameters.likeliest(prior, theta, slope, curvature)
-            prior = growth.penalty if number else prior
-            levels.append(fit.level)
-            done = number >= 2 and newton_gain(profile, prior, theta) < 10
-            if done or number == _ROUGH_ROUNDS or (number > 2 and levels[-1] > 0.9 * levels[-2]):
-                break
-            theta = self._descent.solve(MPI.COMM_SELF, profile, prior, theta, 5.0, 5)
-        score = _score(normal, fit, growth, theta)
-        return np.concatenate([[score, fit.level], theta, prior.added_to(curvature).ravel()])
-
     def _refine(self, start: Start | None, steps: Steps) -> Estimate:
         """Descend on the whole model, with splines as large as the data ask for."""
         model, size = self._model, max(_FEWEST_COEFFICIENTS, start[0].coefficients if start else 0)
@@ -229,7 +132,7 @@ class Search:
             theta = parameters.constant(0.01) if start is None else parameters.like(*start)
             # A factor leaves the meshes as they are for the given rate.
             growths = parameters.growths(theta) if any(model.loose) else self._given
-            fewest = _ROUGH_POOLS if self._ongoing else FEWEST_POOLS
+            fewest = ROUGH_POOLS if self._ongoing else FEWEST_POOLS
             problem = model.least_squares(
                 growths, self._frames, 2 * size if any(model.loose) else fewest
             )
@@ -281,7 +184,7 @@ class Search:
                 *parts,
                 spread=(vectors / np.sqrt(np.abs(values))).T,
                 sensitivity=profile.sensitivity,
-                score=_score(calibration.normal, fit, growth, theta),
+                score=evidence(calibration.normal, fit, growth, theta),
                 freedom=max(
                     [growth.freedom[p].sum() for p in parameters.splines.values()], default=0
                 ),
@@ -304,12 +207,6 @@ class Search:
         if not self._ongoing:
             return None
         meshes, now = problem.meshes, self._frames.times.max(keepdims=True)
-        paths = [meshes.follow(*pair) for pair in enumerate(parameters.growths(theta))]
+        paths = meshes.paths(parameters.growths(theta))
         radius = np.concatenate([path.at(now).radius[0] for path in paths])
         return np.asarray(radius < meshes.seeds[0] + meshes.young)
-
-
-def _score(normal: Normal, fit: LinearFit, growth: LinearFit, theta: Floats) -> float:
-    """Return -2 log of the evidence, with the state and theta integrated out."""
-    volumes = sum(part.log_det - part.penalty.log_det() for part in (fit, growth))
-    return normal.count * math.log(fit.level) + growth.penalty(theta) + volumes

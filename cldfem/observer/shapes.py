@@ -23,8 +23,9 @@ from cldfem.estimation.window import LEAST_CHANNELS, choose_channels, seen_radii
 from cldfem.kernels import Kernel, Optics
 from cldfem.observer.characteristics import Growth
 from cldfem.observer.fit import LeastSquares, Misfit
-from cldfem.observer.frames import Pools, assemble, merge_channels
+from cldfem.observer.frames import Pools, merge_channels
 from cldfem.observer.state import Meshes, graded
+from cldfem.observer.transport import assemble
 from cldfem.parallel import collective, gather_rows
 from cldfem.probe.operator import check_edges
 from cldfem.psd import spaces

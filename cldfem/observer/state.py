@@ -141,6 +141,10 @@ class Meshes:
         """Return the paths of one shape's nodes."""
         return Characteristics(growth, self.births[shape], self.seeds, self.residence)
 
+    def paths(self, growths: Sequence[Growth]) -> list[Characteristics]:
+        """Return those of every shape's nodes."""
+        return [self.follow(shape, growth) for shape, growth in enumerate(growths)]
+
 
 def blur_matrix(size: int, width: float) -> Floats:
     """Return the matrix of a Gaussian mean over ``width`` neighbours, with level ends."""
@@ -184,7 +188,8 @@ class State:
                 fem.Function(time, name="inflow"),
                 fem.Function(radius, name="seeds"),
             ]
-            self._places += [seam - 1 - _node(time, births), seam + _node(radius, meshes.seeds)]
+            self._places.append(seam - 1 - spaces.dof_nodes(time, births))
+            self._places.append(seam + spaces.dof_nodes(radius, meshes.seeds))
         self.owned = np.concatenate(self._places)
         self._order = gather_rows(comm, self.owned)
         self.sizes = len(self.owned), len(self._order)
@@ -218,8 +223,3 @@ class State:
     def square(self, whole: Floats) -> PETSc.Mat:
         """Create the distributed form of a matrix that maps z to z."""
         return self.matrix(whole.T[self._order].take(self.owned, axis=1).T, self.sizes)
-
-
-def _node(V: fem.FunctionSpace, nodes: Floats) -> np.ndarray:
-    """Return the node of each dof that this rank owns."""
-    return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, spaces.dof_radii(V))

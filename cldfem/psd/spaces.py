@@ -105,6 +105,11 @@ def dof_radii(V: fem.FunctionSpace) -> Floats:
     return np.array(V.tabulate_dof_coordinates()[: owned_size(V), 0])
 
 
+def dof_nodes(V: fem.FunctionSpace, nodes: Floats) -> np.ndarray:
+    """Return which of the ascending ``nodes`` is nearest to each dof that this rank owns."""
+    return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, dof_radii(V))
+
+
 def basis_integrals(V: fem.FunctionSpace) -> Floats:
     """Return the integral of each basis function that this rank owns. Collective."""
     x, weights = np.polynomial.legendre.leggauss(degree_of(V) // 2 + 1)

@@ -11,11 +11,13 @@ from cldfem.balance.growth import GrowthLaw
 from cldfem.estimation.bounded import nearest_nonnegative
 from cldfem.estimation.penalty import Penalty, roughness
 from cldfem.observer.characteristics import Characteristics, Growth
-from cldfem.observer.frames import Pools, Transport, assemble, merge_channels
-from cldfem.observer.growth import Parameters, Profile, operators
+from cldfem.observer.frames import Pools, merge_channels
+from cldfem.observer.growth import Parameters
+from cldfem.observer.profile import Profile, operators
 from cldfem.observer.shapes import Model
 from cldfem.observer.state import Meshes, State, graded
-from cldfem.observer.sweep import Nudge, Stepper
+from cldfem.observer.stepper import Nudge, Stepper
+from cldfem.observer.transport import Transport, assemble
 from cldfem.psd.spaces import dof_radii, function_from, space_on
 from tests import histories
 
