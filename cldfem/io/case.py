@@ -109,7 +109,7 @@ def read_sections(source: Source) -> tuple[Case, Section, list[Section]]:
     if len(radius) != 2 or radius[0] <= 0:
         raise top.refuse("radius_um", expected)
     named = _named_shapes(top)
-    solution = top.section("solution") if "solution" in top else Section({}, top.place)
+    solution = top.optional("solution")
     solution.allow(_SOLUTION_KEYS)
     continuous = "residence_time_s" in solution
     sampling, folder = top.choice("sampling", ("width", "uniform")), top.folder

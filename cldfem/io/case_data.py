@@ -74,7 +74,7 @@ def read_case_data(
     """Read a case and its ``[data]``, but for the entries of ``measured`` that are ``given``."""
     _, top, shapes = read_sections(source)
     scenario = read_scenario(source, fitting=True)
-    keys = top.section("data") if "data" in top else Section({}, f"{top.place}: [data]")
+    keys = top.optional("data")
     keys.allow(_KEYS)
     reader = _Reader(keys, top.folder, dict(cld_options or {}))
     measured = dict(given or {})

@@ -113,7 +113,7 @@ def read_scenario(source: Source, *, fitting: bool = False) -> Scenario:
         InputError: With the key that is wrong, or with the keys to add.
     """
     case, top, shapes = read_sections(source)
-    keys = top.section("simulate") if "simulate" in top else Section({}, top.place)
+    keys = top.optional("simulate")
     keys.allow(_KEYS)
     present = {
         "contents": any({"seeds", "nucleation_per_s", "feed"} & s.values.keys() for s in shapes),

@@ -134,6 +134,10 @@ class Section:
             raise self.refuse(key, "a table of keys")
         return Section(self.values[key], f"{self.place}: {key}", self.folder)
 
+    def optional(self, key: str) -> "Section":
+        """Return the table under ``key``, or an empty one if it is left out."""
+        return self.section(key) if key in self else Section({}, f"{self.place}: {key}")
+
     def sections(self, key: str, expected: str) -> "list[Section]":
         """Return the tables listed under ``key``; a lone table counts as a list of one."""
         value = self.values.get(key)

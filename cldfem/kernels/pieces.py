@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cldfem._types import Floats
+from cldfem.kernels.table import horner
 
 _DEGREE = 15
 # The error allowed, over sqrt(F (1 - F)): it keeps the rare long chords of needles accurate.
@@ -60,10 +61,7 @@ class RisingPieces:
         along = (np.log(np.maximum(x, first)) - logs.take(piece)) / np.diff(logs).take(piece)
         sine = np.where(piece == 0, x / first, np.sqrt(np.maximum(along, 0)))
         local = np.arcsin(np.minimum(sine, 1)) * (4 / np.pi) - 1
-        value = self._coefficients[0].take(piece)
-        for coefficient in self._coefficients[1:]:
-            value *= local
-            value += coefficient.take(piece)
+        value = horner(self._coefficients, piece, local)
         return np.where(x == 0, 0.0, np.clip(value, 0, 1))
 
 

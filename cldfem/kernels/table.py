@@ -28,11 +28,16 @@ class GradedTable:
         """Evaluate at points inside the table's range."""
         panel = np.searchsorted(self._edges[1:-1], x)
         local = (x - self._middle.take(panel)) * self._scale.take(panel)
-        value = self._coefficients[0].take(panel)
-        for coefficient in self._coefficients[1:]:
-            value *= local
-            value += coefficient.take(panel)
-        return value
+        return horner(self._coefficients, panel, local)
+
+
+def horner(coefficients: Floats, piece: np.ndarray, x: Floats) -> Floats:
+    """Evaluate each x in the polynomial of its piece: a column, with the highest power first."""
+    value: Floats = coefficients[0].take(piece)
+    for coefficient in coefficients[1:]:
+        value *= x
+        value += coefficient.take(piece)
+    return value
 
 
 def _panel_edges(breaks: list[float]) -> Floats:

@@ -45,8 +45,7 @@ class Instruments:
         """Return a table as a function, which is the same one for a ``key`` and these radii."""
         if key not in self._tabulated or not np.array_equal(self._tabulated[key][0], radius):
             V = spaces.space_on(MPI.COMM_SELF, radius)
-            nodes = np.rint(np.interp(spaces.dof_radii(V), radius, np.arange(len(radius))))
-            self._tabulated[key] = radius, fem.Function(V), nodes.astype(int)
+            self._tabulated[key] = radius, fem.Function(V), spaces.dof_nodes(V, radius)
         _, function, nodes = self._tabulated[key]
         function.x.array[:] = density[nodes]
         return function

@@ -175,14 +175,13 @@ class CaseModel:
             table = Density(table=seeds.table(values))
             contents[seeds.shape] = replace(contents[seeds.shape], seeds=table)
             scenario = replace(scenario, contents=tuple(contents))
-        values = {name: values.get(name, p.value) for name, p in scenario.parameters.items()}
         names = [shape.name for shape in scenario.case.shapes]
         found: list[dict[float, Any]] = [dict.fromkeys(t.ravel()) for t in self._samples]
         frames = Counter(self.series[0].times if detailed else ())
         psds, conditions = [], []
         # The limiter would put kinks into the derivatives.
         how: dict[str, Any] = {"steps": steps, "nonnegative": False, "petsc_options": self._options}
-        how |= vessel.arguments(scenario, values)
+        how |= vessel.arguments(scenario, _own(scenario, values))
         with Crystalliser(self._V, time=scenario.times[0], **how) as one:
             one.ts.setMaxSteps(min(self._most_steps, one.ts.getMaxSteps()))
             if self._rough:
@@ -207,6 +206,11 @@ class CaseModel:
         if isinstance(series, Chords | SizeClasses):
             return self._instruments.read(series, [one.psd(name) for name in names])
         return one.concentration
+
+
+def _own(scenario: Scenario, values: Mapping[str, float]) -> dict[str, float]:
+    """Return all of one case's parameters, at the fit's values where it has them."""
+    return {name: values.get(name, given.value) for name, given in scenario.parameters.items()}
 
 
 def _samples(case: CaseData, series: Series) -> Floats:
@@ -234,9 +238,7 @@ def filled(
 ) -> dict[str, Any]:
     """Return the case's keys with these values, and with what ``simulate`` needs."""
     scenario, data, keys = case.scenario, case.measured["cld"], dict(case.keys)
-    keys["parameters"] = {
-        name: values.get(name, p.value) for name, p in scenario.parameters.items()
-    }
+    keys["parameters"] = _own(scenario, values)
     start = scenario.times[0]
     times = np.unique([start, *data.times[data.times > start]]).tolist()
     if np.allclose(np.diff(times), times[1] - start, rtol=1e-9):

@@ -11,6 +11,7 @@ from cldfem.io.formula import Formula
 from cldfem.io.process import LAWS
 from cldfem.io.scenario import Scenario
 from cldfem.kinetics.uncertainty import Uncertainty
+from cldfem.runs.vessel import parameter_values
 
 _POINTS = 41
 _SIGNS = {"growth": 1, "nucleation": 1, "dissolution": -1}  # of the s at which a law holds
@@ -36,7 +37,7 @@ def rate_tables(
     A law that reads the supersaturation goes over the range of that, at the other conditions of the
     middle one of its frames. Any other goes over the frames. A radius is the mean one, m1 / m0.
     """
-    fixed = {name: parameter.value for name, parameter in scenario.parameters.items()}
+    fixed = parameter_values(scenario, None)
     for shape, contents in zip(scenario.case.shapes, scenario.contents, strict=True):
         name = shape.name
         for kind, law in contents.laws.items():

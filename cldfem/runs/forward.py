@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NODES = 2001
-_MOST_COUNTS = 1e15
+MOST_COUNTS = 1e15
 _FRAMES_AT_ONCE = 256
 
 
@@ -60,16 +60,15 @@ def forward(
     run = Run("forward", {"counts": counts, "noise": noise, "seed": seed}, **keywords)
     table = psd if isinstance(psd, PsdTable) else psd_table(*psd)
     channels = check_edges(np.geomspace(1, 1000, 101) if edges is None else edges)
-    if noise not in ("none", "counts") or not 0 < counts <= _MOST_COUNTS:
-        raise InputError(f"noise must be 'none' or 'counts', and counts from 0 to {_MOST_COUNTS:g}")
+    if noise not in ("none", "counts") or not 0 < counts <= MOST_COUNTS:
+        raise InputError(f"noise must be 'none' or 'counts', and counts from 0 to {MOST_COUNTS:g}")
     check_size(len(table.radius), len(channels) - 1)
     shares = _channel_shares(table, kernel, optics, channels, run.comm)
     if (outside := 1 - shares.sum(axis=1).min()) > 0.01:
         run.warn(f"{outside:.0%} of the chords fall outside the channels (see --chords)")
     measured = counts * shares
     if noise == "counts":
-        # A mean of exactly 0 would use no random number, and rounding decides which ones are 0.
-        measured = np.random.default_rng(seed).poisson(np.maximum(measured, 1e-300)).astype(float)
+        measured = counted(np.random.default_rng(seed), measured)
     sizes = table_sizes(table.radius, table.density, kernel.volume_factor)
     summary = {f"{name}_um": sizes[name] for name in sizes}
     summary |= lengths_and_widths(kernel, sizes["dv50"])
@@ -93,6 +92,12 @@ def forward(
     return run.result({"habit": label(kernel), "optics": optics}, text=text, draw=draw)
 
 
+def counted(rng: np.random.Generator, mean: Floats) -> Floats:
+    """Draw Poisson counts, whose means are at most ``MOST_COUNTS``."""
+    # A mean of exactly 0 would use no random number, and rounding decides which ones are 0.
+    return rng.poisson(np.maximum(mean, 1e-300)).astype(float)
+
+
 def psd_table(radius: ArrayLike, density: ArrayLike) -> PsdTable:
     """Check ascending radii, and one or more number densities at them."""
     nodes, rows = np.array(radius, dtype=float), np.array(density, dtype=float, ndmin=2)
@@ -110,9 +115,7 @@ def _channel_shares(
 ) -> Floats:
     """Return the share of each frame's counted chords that falls in each channel. Collective."""
     V = spaces.space_on(comm, psd.radius)
-    index = np.arange(len(psd.radius))
-    nodes = np.rint(np.interp(spaces.dof_radii(V), psd.radius, index)).astype(int)
-    function, shares = fem.Function(V), []
+    function, nodes, shares = fem.Function(V), spaces.dof_nodes(V, psd.radius), []
     # Two more channels catch every shorter and longer chord, however the optics stretch it.
     longest = 100 * max(edges[-1], psd.radius[-1] * max(kernel.breaks))
     with ChordOperator(V, kernel, np.unique([0.0, *edges, longest]), optics=optics) as K:

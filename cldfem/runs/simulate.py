@@ -16,6 +16,7 @@ from cldfem.kernels import Optics
 from cldfem.parallel import collective, on_root
 from cldfem.psd.statistics import SIZE_NAMES, table_moment, table_sizes
 from cldfem.runs import vessel
+from cldfem.runs.forward import MOST_COUNTS, counted
 from cldfem.runs.invert_frames import lengths_and_widths
 from cldfem.runs.result import Result
 from cldfem.runs.run import Keywords, Run
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEW_CHORDS = 100
-_MAX_POISSON = 1e15
 _DRAWN_FRAMES = 400
 _SOLUTION_COLUMNS = ("temperature_c", "concentration", "yield", "mass_imbalance")
 
@@ -92,7 +92,7 @@ def _scale(frames: Frames, scenario: Scenario, run: Run) -> float:
     scale, chords = (scenario.chords or chords) / chords, scenario.chords or chords
     if scenario.noise == "counts" and chords < _FEW_CHORDS:
         run.warn(f"the mean frame has only {chords:.3g} chords; set chords under [simulate]")
-    if scenario.noise == "counts" and scale * frames.largest > _MAX_POISSON:
+    if scenario.noise == "counts" and scale * frames.largest > MOST_COUNTS:
         raise InputError(
             f"{chords:.3g} chords a frame are too many to count; set chords under [simulate]"
         )
@@ -147,8 +147,7 @@ class _Record:
         if (level := self._scenario.noise_level) is not None:
             return self._rng.normal(expected, level * self.scale * self._frames.largest)
         if self._scenario.noise == "counts":
-            # A mean of exactly 0 would use no random number, and rounding decides which ones are 0.
-            return self._rng.poisson(np.maximum(expected, 1e-300)).astype(float)
+            return counted(self._rng, expected)
         return expected
 
     def _summary(self, chunk: Chunk) -> dict[str, Floats]:
