@@ -113,11 +113,3 @@ def read_log(path: StrPath, quantity: str, **options: Any) -> tuple[Floats, Floa
             f"{path} has clock times; its first row is taken as time 0", CldfemWarning, stacklevel=2
         )
     return times, values
-
-
-def read_concentration(path: StrPath, times: Floats) -> Floats:
-    """Interpolate a log of the concentration at ``times``; NaN outside its span."""
-    clock, values = read_log(path, "concentration")
-    if (values < 0).any():
-        raise InputError(f"{path}: a concentration cannot be negative")
-    return np.interp(times, clock, values, np.nan, np.nan)

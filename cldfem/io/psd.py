@@ -134,8 +134,11 @@ def _density(
         ) < 0.98 and says_percent(frames.captions):
             frames.notes.append(f"The classes add up to {total:.0%}; the rest is left out.")
         return _spread(edges, values, frames.notes)
-    if len(lower) < 2 or not np.diff(lower).all():
-        raise InputError("each PSD needs two or more sizes, each once")
+    for k in np.flatnonzero(np.isinf(lower) | np.append(len(lower) < 2, lower[1:] == lower[:-1])):
+        raise InputError(
+            f"{frames.length_place(k)}: each PSD needs two or more sizes, each once and finite; "
+            f"this one is {lower[k]:g} um"
+        )
     sizes = lower
     if refine or form == "log-density":
         sizes = _refined(lower, np.diff(lower) / (_FINEST_STEP * lower[1:]) + 1)

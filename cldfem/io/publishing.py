@@ -18,7 +18,6 @@ from cldfem.io import swap
 from cldfem.io.results import FORMAT_VERSION, read_record
 from cldfem.io.spool import Rows, Spool
 from cldfem.io.swap import RECORD
-from cldfem.io.tables import Columns, format_rows, header
 from cldfem.io.text import StrPath
 
 Spools = Mapping[str, tuple[Spool, int]]  # each table, and the number of its pieces
@@ -40,10 +39,6 @@ class StagedFolder:
     def path(self, name: str) -> Path:
         """Return where to write the file that will be published under this name."""
         return self._folder / name
-
-    def write_table(self, name: str, columns: Columns) -> None:
-        """Write a CSV table; see ``tables.format_rows``."""
-        self.write(name, [header(columns), format_rows(columns)])
 
     def write(self, name: str, blocks: Iterable[Rows]) -> None:
         """Write a file through to the disk."""

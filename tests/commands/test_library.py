@@ -152,6 +152,7 @@ def test_an_option_is_named_if_no_rank_read_it(data, comm):
     [
         ({"solid_concentration": 0.05, "solid_density": 1.3, "solvent_mass": 2}, "give 1300"),
         ({"solid_concentration": [[99, 1]], "solid_density": 1e3, "solvent_mass": 2}, "none of"),
+        ({"solid_concentration": [[0, -1]], "solid_density": 1e3, "solvent_mass": 2}, "negative"),
         ({"solid_density": 1300}, "solvent_mass"),
         ({"classes": [63, 63]}, "different edges"),
         ({"classes": 100}, "different edges"),

@@ -344,3 +344,17 @@ def test_paths_that_are_no_files(tmp_path):
         read_cld(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="a folder"):
         read_cld(tmp_path)
+
+
+def test_columns_in_reverse_order(tmp_path):
+    sparse = np.round(COUNTS / 100)  # so few different counts that they might be frames' labels
+    check(read(tmp_path, [row[::-1] for row in native(LOG, sparse)]), LOG, sparse)
+    check(read(tmp_path, [row[::-1] for row in wide(LOG, COUNTS)]), LOG, COUNTS, rtol=1e-6)
+
+
+def test_times_behind_the_channels_yield_to_those_before(tmp_path):
+    header, *rows = wide(LOG, COUNTS)
+    named = [["sample", *header[1:], "time_s"], *(["a", *row[1:], row[0]] for row in rows)]
+    check(read(tmp_path, named), LOG, COUNTS, rtol=1e-6)
+    twice = [[*header, "Time (s)"], *([*row, 10] for row in rows)]
+    check(read(tmp_path, twice), LOG, COUNTS, rtol=1e-6)

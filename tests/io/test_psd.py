@@ -8,7 +8,7 @@ from scipy import stats
 
 from cldfem import CldfemWarning, InputError
 from cldfem.io.columns import read_columns
-from cldfem.io.logs import read_concentration, read_log
+from cldfem.io.logs import read_log
 from cldfem.io.psd import read_psd
 from tests.io.files import as_text, transposed
 from tests.io.habits import Habits
@@ -238,19 +238,18 @@ def test_a_log_by_the_clock_starts_at_its_first_row(tmp_path):
         ("time_s,concentration\n0,1\n0,2\n", "line 3: the times must ascend"),
         ("time_s,concentration\n0,0,1\n5,0,2\n", "line 2 has more numbers"),
         ("time_s,conc A,conc B\n0,1,2\n", "could each be"),
-        ("time_s,concentration\n0,-1\n", "negative"),
     ],
 )
 def test_bad_logs(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
-        read_concentration(saved(tmp_path, text), np.zeros(1))
+        read_log(saved(tmp_path, text), "concentration")
 
 
-def test_concentration_is_never_extrapolated(tmp_path):
-    path = saved(tmp_path, "time_s;concentration\n10;0,1\n30;0,3\n")
-    np.testing.assert_allclose(
-        read_concentration(path, np.array([0, 20, 40])), [np.nan, 0.2, np.nan]
-    )
+@pytest.mark.parametrize("size", ["inf", "3"])
+def test_a_density_at_a_size_that_cannot_be_is_placed(tmp_path, size):
+    text = f"diameter_um,volume_density\n{size},0\n2,1\n3,2\n4,3\n5,1\n6,0\n"
+    with pytest.raises(InputError, match=r"line \d.*each once and finite"):
+        read_psd(saved(tmp_path, text), 1.0)
 
 
 def test_named_columns(tmp_path):

@@ -18,7 +18,7 @@ from cldfem import InputError
 from cldfem.io import read_results, swap
 from cldfem.io.checkpoint import Checkpoint
 from cldfem.io.publishing import check_writable, staged_results
-from cldfem.io.tables import format_rows
+from cldfem.io.tables import format_rows, header
 from tests.launch import run_python
 
 pytestmark = pytest.mark.serial
@@ -43,7 +43,7 @@ NAMES = [
 def publish(out, mark, names=("summary.csv", "psd.csv"), **record):
     with staged_results(out) as folder:
         for name in names:
-            folder.write_table(name, {"mark": [mark]})
+            folder.write(name, [f"mark\n{mark}\n".encode()])
         folder.write_run({"command": "invert", "mark": mark} | record)
 
 
@@ -66,7 +66,8 @@ def test_numbers_keep_twelve_digits_and_columns_broadcast():
 def test_names_stay_text_and_read_back_as_written(tmp_path):
     with staged_results(tmp_path) as folder:
         frames = np.arange(len(NAMES))
-        folder.write_table("summary.csv", {"frame": frames, "sample": NAMES, "d": np.nan})
+        columns = {"frame": frames, "sample": NAMES, "d": np.nan}
+        folder.write("summary.csv", [header(columns), format_rows(columns)])
         folder.write_run({"delta": np.float64("nan"), "edges": np.ones(2), "out": tmp_path})
     with (tmp_path / "summary.csv").open(newline="", encoding="utf-8") as stream:
         assert not any(row[1].lstrip().startswith(tuple("=+-@")) for row in csv.reader(stream))
@@ -134,7 +135,7 @@ def test_a_refused_run_leaves_no_trace(tmp_path):
     for out in (tmp_path, tmp_path / "new" / "deeper"):
         check_writable(out)
         with pytest.raises(KeyboardInterrupt), staged_results(out) as folder:
-            folder.write_table("psd.csv", {"mark": [2]})
+            folder.write("psd.csv", [b"mark\n2\n"])
             raise KeyboardInterrupt
         assert content(tmp_path) == before
     with pytest.raises(InputError, match=r"psd\.csv is not a folder"):
@@ -157,7 +158,7 @@ def test_a_failure_at_any_step_of_publishing_restores_the_old_files(tmp_path, mo
     assert content(tmp_path) == before
 
 
-KILLER = """
+KILLER = r"""
 import os, sys
 from cldfem.io.publishing import staged_results
 
@@ -171,8 +172,8 @@ for step in range(6):
         next(calls) == step and os.kill(os.getpid(), int(sys.argv[1])), replace(*paths)
     )
     with staged_results(str(step)) as folder:
-        folder.write_table("summary.csv", {"mark": [2]})
-        folder.write_table("fit.csv", {"mark": [2]})
+        folder.write("summary.csv", [b"mark\n2\n"])
+        folder.write("fit.csv", [b"mark\n2\n"])
         folder.write_run({"command": "invert"})
     os._exit(0)
 """
@@ -197,7 +198,7 @@ def test_a_kill_at_any_step_leaves_one_whole_run(tmp_path, kill, mark):
 
 def test_a_run_does_not_disturb_one_that_is_still_writing(tmp_path):
     with staged_results(tmp_path) as slow:
-        slow.write_table("fit.csv", {"mark": [2]})
+        slow.write("fit.csv", [b"mark\n2\n"])
         slow.write_run({"command": "invert"})
         publish(tmp_path, 1)
     assert sorted(content(tmp_path)) == ["fit.csv", "run.json"]

@@ -143,6 +143,7 @@ def _down(head: Table) -> Layout | None:
         label, cells = layout.label(i), head.row(i)[main.start :]
         role, steady = labels.role(label), len(set(cells)) <= max(len(cells) / 3, 2 * repeats)
         if i < main.row:
+            steady = steady and role != "counts"
             is_key = role == "time" or (steady and (repeats or role == "name" or not layout.above))
         else:
             named = role == "name" and steady and repeats

@@ -61,12 +61,24 @@ class Wide:
             wide = (k for k in range(self._headers[0]) if table.cell(k, self._columns[-1]))
             top = next(wide, self._headers[0])
             self._headers[:0] = range(top, self._headers[0])
-        self._lead = range(top if table.turned else 0, start)
+        self._lead = [*range(top, start)] if table.turned else self._describing_columns()
         self._titles, self._captions = frames.titles(sheet, range(top)), stated
         if len(self._rows) * len(self._columns) > sum(map(len, table.raw)) + 10**7:
             raise InputError("most rows are far shorter than the header")
         self._values = table.read(self._rows, self._columns)
         self._leads = table.read(self._rows, self._lead, text=True)
+
+    def _describing_columns(self) -> list[int]:
+        """Return those before the lengths and, if they give no times, any of times behind."""
+        table, row = self._table, self._main.row
+        lead, behind = (
+            [*range(self._main.start)],
+            range(self._columns[-1] + 1, len(table.line(row))),
+        )
+        cells = [table.cell(i, j) for i in (*self._headers, *self._rows[:2]) for j in lead]
+        if any(labels.role(cell) == "time" or _kind(cell) == "time" for cell in cells):
+            return lead
+        return lead + [j for j in behind if labels.names_time(table.cell(row, j))]
 
     def _read_axes(self) -> None:
         """Read the lengths and find their columns; refuse a cell among them that heads numbers."""
