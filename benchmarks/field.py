@@ -64,7 +64,7 @@ def size_step():
     }
     with make(MPI.COMM_SELF, 315, moving=False) as field:
         psi, sizes = field.snapshot()["density"], field.splitting.sizes
-        sizes.refresh()
+        sizes.refresh(0.0)
 
         def each(work):
             return best_time(work, 10) / psi.shape[1]
@@ -77,7 +77,7 @@ def size_step():
         rows["with ripples at all sizes"] = each(lambda: sizes.advance(next(rough), 0.0, 1.0))
     with make(MPI.COMM_SELF, 315, moving=False, petsc_options={"ts_rk_type": "4"}) as field:
         psi, sizes = field.snapshot()["density"], field.splitting.sizes
-        sizes.refresh()
+        sizes.refresh(0.0)
         rows["with four stages, as in the loop"] = each(lambda: sizes.advance(psi, 0.0, 1.0))
         rows["reading and writing the state"] = each(lambda: np.multiply(psi, 1.0, out=psi))
     loop, *_, stream = rows.values()

@@ -2,11 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401  (MPI must be loaded before DOLFINx)
+from mpi4py import MPI
 
 # isort: split
 import ufl
@@ -163,7 +163,7 @@ class Rate:
                     "pass that part of the state through a fem.Constant"
                 )
         if not places:
-            self._evaluate = lambda t: _of_constants(law, constants)
+            self._evaluate = lambda t: of_constants(law, constants)
             return
         if reference is None:
             raise InputError(f"a UFL expression for {self.name} may hold only constants")
@@ -183,13 +183,26 @@ class Rate:
         self._interpolate, self._evaluate, self._field = interpolate, lambda t: values, True
 
 
-def _of_constants(law: Any, constants: list[Any]) -> Any:
+def refresh_alike(rates: Sequence[Rate], t: float, comm: MPI.Comm) -> None:
+    """Refresh rates, and refuse one that differs between the ranks at a time. Collective."""
+    for rate in rates:
+        rate.refresh()
+    if comm.size > 1:
+        with collective(comm):
+            sums = {r.name: float(np.abs(r(t)).sum()) for r in rates if not r.coupled}
+        first, *others = comm.allgather(sums)
+        for name, value in first.items():
+            if not all(math.isclose(other[name], value) for other in others):
+                raise InputError(f"{name} differs between the ranks at time {t:g}")
+
+
+def of_constants(law: Any, constants: list[Any]) -> Any:
     """Evaluate an expression of constants alone, which needs no compiler."""
     if isinstance(law, fem.Constant):
         return law.value.item()
     try:
         return law((), {constant: constant.value.tolist() for constant in constants})
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, TypeError, ValueError):
         return np.nan
 
 

@@ -13,6 +13,7 @@ from cldfem._types import Floats
 from cldfem.balance import steps as rule
 from cldfem.balance.layout import Layout
 from cldfem.balance.methods import Method
+from cldfem.balance.rates import refresh_alike
 from cldfem.balance.system import System
 from cldfem.errors import InputError, SolverError
 from cldfem.parallel import collective
@@ -86,7 +87,7 @@ class Stepper(Owner):
         """Return the state at ``stop``."""
         if not np.isfinite(state).all():
             raise InputError("the PSD of the population balance is not finite")
-        self._refresh(start)
+        refresh_alike(self.system.rates, start, self._comm)
         method, ts = self._method, self.ts
         method.review(self._degree)
         if method.adaptive:
@@ -106,18 +107,6 @@ class Stepper(Owner):
             method.last_step, self._failure = ts.getTimeStep(), None
         method.options.warn_unread()
         return self._state
-
-    def _refresh(self, t: float) -> None:
-        rates = self.system.rates
-        for rate in rates:
-            rate.refresh()
-        if not self._alone:
-            with collective(self._comm):
-                sums = {r.name: float(np.abs(r(t)).sum()) for r in rates if not r.coupled}
-            first, *others = self._comm.allgather(sums)
-            for name, value in first.items():
-                if not all(math.isclose(other[name], value) for other in others):
-                    raise InputError(f"{name} differs between the ranks at time {t:g}")
 
     def _solve(self) -> None:
         """Step on until the end, a change of method, or a failure."""

@@ -25,6 +25,7 @@ _LONGEST_HEADER = 10_000_000
 
 def save_field(path: str | os.PathLike[str], field: PopulationField) -> None:
     """Write a field's density, time and totals; a file is replaced only when whole. Collective."""
+    _check(field)
     comm, state, places = field.comm, field.snapshot(), field.splitting.places
     path = Path(comm.bcast(path))
     partial, keys = path.with_name(f".{path.name}.partial"), places.centres()
@@ -67,6 +68,7 @@ def load_field(path: str | os.PathLike[str], field: PopulationField) -> None:
 
     Vertices are matched by position, so it does not matter how the mesh was numbered or shared.
     """
+    _check(field)
     comm, places, state = field.comm, field.splitting.places, field.snapshot()
     keys = places.centres()
     with collective(comm):
@@ -91,6 +93,11 @@ def load_field(path: str | os.PathLike[str], field: PopulationField) -> None:
     ):
         raise InputError(f"{path} is damaged: its densities do not have the sums that it records")
     field.restore(header | {"density": values, "sink": sink})
+
+
+def _check(field: object) -> None:
+    if not isinstance(field, PopulationField):
+        raise InputError("give the checkpoint's path, and then the PopulationField")
 
 
 def _open(path: Path) -> tuple[dict[str, Any], Floats]:

@@ -121,6 +121,27 @@ def test_balances_close_in_the_users_own_forms(comm):
         assert cldfem.tabulate(field.psd_at((0.9, 0.9)))[1].min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore:over the vessel")
+@pytest.mark.parametrize("growth", [-30.0, 30.0])
+def test_the_number_balances_as_the_last_crystals_leave(comm, growth):
+    with cldfem.PopulationField(box(comm, "interval", 2), radii(12, 1), growth=growth) as field:
+        field.set_density(bell)
+        start = field.totals()["held"]
+        for _ in range(20):
+            field.step(0.2)
+        assert field.totals()["held"] < 1e-10 and imbalance(field, 0, start) < 1e-10
+
+
+def test_a_flow_and_a_feed_are_read_anew_and_nothing_enters_by_the_outlet(comm):
+    vessel = box(comm, "interval", 2)
+    u, factor = fem.Constant(vessel, 1.0), linear(vessel, lambda x: 1 + 0 * x[0])
+    with cldfem.PopulationField(vessel, radii(), velocity=u, feed=(factor, bell)) as field:
+        for u.value, factor.x.array[:] in (1.0, 1), (2.0, 1), (2.0, 3):
+            field.step(0.05)
+            assert field.totals()["withdrawn"] >= 0
+        assert field.totals()["fed"] == pytest.approx(0.45, rel=1e-5)
+
+
 def test_sizes_and_points(comm):
     vessel = box(comm, "triangle", 8, uneven=True)
     with cldfem.PopulationField(vessel, radii()) as field:

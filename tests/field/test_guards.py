@@ -39,6 +39,7 @@ def tube():
         ({"seeds": lambda x, r: x[0]}, "a row for each x"),
         ({"daughters": [0.5, 0.5]}, "needs a rate of breakage"),
         ({"velocity": 1.0, "walls": [0.5]}, "walls must be facet indices"),
+        ({"velocity": 1.0, "walls": [99]}, "no facet"),
         ({"axisymmetric": True}, "names the axis of a 2D mesh"),
         ({"order": 3}, "must be 1 or 2"),
         ({"time_step": 0}, "time_step must be a positive number"),
@@ -60,6 +61,17 @@ def test_other_meshes_are_refused(comm, tube):
     if comm.size > 1:
         with pytest.raises(InputError, match="COMM_SELF"):
             cldfem.PopulationField(tube, cldfem.radius_space(comm, 1, 10))
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("name", ["growth", "feed", "time_step", "order", "diffusivity"])
+def test_ranks_that_disagree_are_all_told(comm, tube, name):
+    how = {"velocity": 1.0, name: ("?" if name == "diffusivity" else 2) if comm.rank else 1}
+    with (
+        pytest.raises(InputError, match=name),
+        cldfem.PopulationField(tube, radii(), **how) as field,
+    ):
+        field.advance(0.1)
 
 
 def test_a_bad_rate_in_one_place_changes_nothing(tube):

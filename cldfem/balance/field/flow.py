@@ -226,12 +226,19 @@ class Flow:
 def _open_boundary(places: Places, walls: Any) -> Any:
     """The measure of the boundary without the walls."""
     mesh, dim = places.mesh, places.dim - 1
+    index = mesh.topology.index_map(dim)
+
+    def marked(x: Floats) -> np.ndarray:
+        return np.broadcast_to(walls(x), x.shape[1:]).astype(bool)
+
     with collective(places.comm):
         if callable(walls):
-            walls = dolfinx.mesh.locate_entities_boundary(mesh, dim, walls)
+            walls = dolfinx.mesh.locate_entities_boundary(mesh, dim, marked)
         walls = np.asarray([] if walls is None else walls)
         if walls.ndim != 1 or (walls.size and walls.dtype.kind not in "iu"):
             raise InputError("walls must be facet indices, or a function of x that marks facets")
+        if ((walls < 0) | (walls >= index.size_local + index.num_ghosts)).any():
+            raise InputError("walls has an index that is no facet of this rank's part of the mesh")
     facets = np.setdiff1d(places.facets, walls).astype(np.int32)
     tags = dolfinx.mesh.meshtags(mesh, dim, facets, np.ones_like(facets))
     return ufl.Measure("ds", domain=mesh, subdomain_data=tags, metadata=_QUADRATURE)(1)

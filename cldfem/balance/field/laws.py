@@ -68,11 +68,9 @@ class FieldRate:
         self.block: Value = 1.0
 
     def refresh(self) -> None:
-        """Read the user's coefficients anew."""
+        """Read the factor anew."""
         self.by_place = self._read()
         self.largest = float(self._places.largest(np.abs(self.by_place).max(initial=0)))
-        with collective(self._places.comm):
-            self.rate.refresh()
 
     def __call__(self, t: float) -> Value:
         return self.block * self.rate(t)

@@ -18,6 +18,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 
 from cldfem import _compat
 from cldfem._types import Floats
+from cldfem.balance.rates import of_constants
 from cldfem.errors import InputError
 from cldfem.parallel import collective, sum_over
 
@@ -124,6 +125,10 @@ class Places:
 
     def expression(self, law: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
         """Return numbers or UFL as UFL of this shape on the mesh, or refuse them."""
+        with collective(self.comm):
+            return self._expression(law, name, shape)
+
+    def _expression(self, law: Any, name: str, shape: tuple[int, ...]) -> Any:
         if isinstance(law, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in law):
             law = ufl.as_vector(law)
         kind = f"a vector of {shape[0]} components" if shape else "a scalar"
@@ -158,7 +163,7 @@ class Places:
         def read() -> Floats:
             refresh_ghosts(law)
             if source is None:
-                values = np.full(self.count, _of_constants(law))
+                values = np.full(self.count, float(of_constants(law, extract_constants(law))))
             elif isinstance(law, fem.Function) and self._holds(law):
                 values = law.x.array[: self.count].copy()
             else:
@@ -268,14 +273,6 @@ def fingerprint(law: Any) -> bytes:
     for constant in extract_constants(law):
         digest.update(constant.value.tobytes())
     return digest.digest()
-
-
-def _of_constants(law: Any) -> float:
-    constants = extract_constants(law)
-    try:
-        return float(law((), {constant: constant.value.tolist() for constant in constants}))
-    except (ArithmeticError, TypeError, ValueError):
-        return np.nan
 
 
 def _text(x: Floats) -> str:

@@ -99,6 +99,8 @@ class PopulationField(Owner):
             self._cells = cells = Cells(V)
         if len(set(self.comm.allgather(hash((*cells.grid.edges, cells.grid.degree))))) > 1:
             raise InputError("the ranks have different radius spaces V")
+        if len(set(self.comm.allgather(repr((self.time, time_step, order))))) > 1:
+            raise InputError("time, time_step and order must be the same on all ranks")
         laws = {"growth": growth, "nucleation": nucleation}
         laws |= {"agglomeration": agglomeration, "breakage": breakage}
         self.splitting = self._own(Splitting(places, cells, petsc_options, time_step))

@@ -17,7 +17,8 @@ from cldfem.balance.breakage import Daughters
 from cldfem.balance.field.block import BlockEquations
 from cldfem.balance.field.laws import FieldRate
 from cldfem.balance.field.places import Places
-from cldfem.balance.grid import COUNTERS, DISSOLVED, GROWN_R3
+from cldfem.balance.grid import COUNTERS, DISSOLVED, ESCAPED, GROWN_R3
+from cldfem.balance.rates import refresh_alike
 from cldfem.balance.state import Cells
 from cldfem.errors import InputError, SolverError
 from cldfem.parallel import collective
@@ -89,10 +90,11 @@ class SizeStep(Owner):
         if not self._longest > 0:
             raise InputError(f"the time step must be positive, not {self._longest:g}")
 
-    def refresh(self) -> None:
-        """Read the user's coefficients anew."""
+    def refresh(self, t: float) -> None:
+        """Read the user's coefficients anew, at the start of a call."""
         for rate in self.rates.values():
             rate.refresh()
+        refresh_alike([rate.rate for rate in self.rates.values()], t, self._places.comm)
 
     def stable(self, psi: Floats, t: float, backwards: bool = False) -> float:
         """Return the longest sub-step at a time."""
@@ -139,11 +141,15 @@ class SizeStep(Owner):
                 psi.take(part, axis=1, out=new, mode="clip")
                 equations.select(part, births)
                 self._solve(times)
-                if not math.isfinite(counted.sum() + (held := cubes @ new).sum()):
+                number, held = self._grid.weights @ new, cubes @ new
+                if not math.isfinite(counted.sum() + held.sum()):
                     raise SolverError(f"the field's step in size blew up after time {start:g}")
                 if limited:
                     limiter.limit(self._grid, new)
                     counted[GROWN_R3] += cubes @ new - held
+                    if number.min() < 0:  # more than all crystals were counted as they left
+                        end = np.where(counted[DISSOLVED] > counted[ESCAPED], DISSOLVED, ESCAPED)
+                        counted[end, np.arange(self._width)] += np.minimum(number, 0)
                 part = part[:count]
                 psi[:, part] = new[:, :count]
                 totals += counted[:, :count] @ places.volume[part]

@@ -16,7 +16,7 @@ from cldfem.balance.field.flow import Flow
 from cldfem.balance.field.places import Places
 from cldfem.balance.field.sizes import SizeStep
 from cldfem.balance.field.transport import DEFAULTS, PREFIX, Transport
-from cldfem.balance.rates import Rate
+from cldfem.balance.rates import Rate, refresh_alike
 from cldfem.balance.state import Cells
 from cldfem.balance.system import rate_of
 from cldfem.errors import InputError
@@ -96,14 +96,13 @@ class Splitting(Owner):
         births: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Advance ``psi`` in place, as ``SizeStep.advance`` does, but return the whole counters."""
-        self.sizes.refresh()
+        self.sizes.refresh(start)
         inlet = np.empty(0, dtype=int)
         if self.transport:
             self._flow.refresh()
             inlet = self._flow.inlet
         if self._feed:
-            with collective(self.places.comm):
-                self._feed.refresh()
+            refresh_alike([self._feed], start, self.places.comm)
         counted, by_place = np.zeros(counter.COUNTERS), np.zeros(self.places.count)
         t = grown_to = start
         with event("CLDBalance"), Options(PREFIX, DEFAULTS, self._user):

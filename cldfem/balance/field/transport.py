@@ -95,7 +95,7 @@ class Transport(Owner):
                 if not signed:
                     np.maximum(least, 0, out=least)
                 present = old @ volume + dt * feed[rows] * flow.entering.sum()
-                left[rows] = self._confine(high, least, most, present, out)
+                left[rows] = self._confine(high, least, most, present, out, signed)
             psi[rows] = high
         return left
 
@@ -196,7 +196,7 @@ class Transport(Owner):
         return -depth, most
 
     def _confine(
-        self, psi: Floats, least: Floats, most: Floats, present: Floats, out: Floats
+        self, psi: Floats, least: Floats, most: Floats, present: Floats, out: Floats, signed: bool
     ) -> Floats:
         """Bring ``psi`` within bounds and to what is present less what left; return the latter."""
         places = self._places
@@ -204,7 +204,9 @@ class Transport(Owner):
         sums = [values @ places.volume for values in (psi, least, most)]
         held, lowest, highest, present, out = sum_over(places.comm, [*sums, present, out])
         if self._flow.open:
-            out = np.clip(out, present - highest, present - lowest)
+            out = np.clip(
+                out if signed else np.maximum(out, 0), present - highest, present - lowest
+            )
         owed = present - out - held
         room = np.where(owed > 0, highest, lowest) - held
         share = np.divide(owed, room, out=np.zeros_like(owed), where=room != 0).clip(0, 1)
