@@ -25,39 +25,54 @@ import cldfem
 
 comm = MPI.COMM_WORLD
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/stirred_vessel")
-NEW = hasattr(fem, "functionspace")  # DOLFINx 0.5 has other names
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}  # the quickest on meshes as small as these
 
 # ## The flow
 #
-# Its stream function solves -laplace(stream) = vorticity, which is given and rises with height. The
-# curl of a continuous function is free of divergence, and follows walls on which it is constant.
+# Stokes' equations with Taylor and Hood's elements, and no slip at the walls. The stirrer is a
+# force that turns the liquid round a point. A slight compressibility fixes the pressure's level.
+
+if hasattr(fem, "functionspace"):
+    from basix.ufl import element, mixed_element
+
+    space, named = fem.functionspace, {"petsc_options_prefix": "stokes_"}
+    TH = mixed_element([element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)])
+else:  # DOLFINx 0.5
+    space, named = fem.FunctionSpace, {}
+    TH = ufl.VectorElement("P", "triangle", 2) * ufl.FiniteElement("P", "triangle", 1)
+
+
+def stokes(domain):
+    """The velocity."""
+    W, x = space(domain, TH), ufl.SpatialCoordinate(domain)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u) - 1e-10 * p * q
+    stirrer = 65 * (0.5 + x[1]) * ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+    walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+    U = W.sub(0).collapse()[0]
+    dofs = fem.locate_dofs_topological((W.sub(0), U), 1, walls)
+    problem = LinearProblem(
+        a * ufl.dx,
+        ufl.dot(stirrer, v) * ufl.dx,
+        bcs=[fem.dirichletbc(fem.Function(U), dofs, W.sub(0))],
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        **named,
+    )
+    return ufl.split(problem.solve())[0]
 
 
 def vessel(cells, seeds=None):
     """The crystals' model, on a mesh of its own."""
     domain = mesh.create_unit_square(comm, cells, cells)
-    S = (fem.functionspace if NEW else fem.FunctionSpace)(domain, ("Lagrange", 2))
-    walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
-    closed = fem.dirichletbc(fem.Function(S), fem.locate_dofs_topological(S, 1, walls))
-    trial, test, x = ufl.TrialFunction(S), ufl.TestFunction(S), ufl.SpatialCoordinate(domain)
-    stream = LinearProblem(
-        ufl.dot(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
-        (2 + 3 * x[1]) * test * ufl.dx,
-        bcs=[closed],
-        petsc_options=DIRECT,
-        **({"petsc_options_prefix": "stream_"} if NEW else {}),
-    ).solve()
+    x = ufl.SpatialCoordinate(domain)
     return cldfem.PopulationField(
         domain,
         V,
-        velocity=ufl.as_vector([stream.dx(1), -stream.dx(0)]),
+        velocity=stokes(domain),
         diffusivity=2e-3,
         settling=lambda r: (0, -0.01 * (r / 40) ** 2),
         growth=3.2 * (1 - x[0]) ** 2,
         seeds=seeds,
         time_step=0.125,
-        petsc_options=DIRECT,
     )
 
 
@@ -74,7 +89,7 @@ def seeds(x, r):
 V = cldfem.radius_space(MPI.COMM_SELF, 2.0, 68.0, cells=11, spacing="linear", element=("DG", 2))
 kernel, edges = cldfem.Spheroid(1.0, sampling="uniform"), np.geomspace(2, 140, 41)
 PROBES = {"bottom": (0.5, 0.07), "side": (0.84, 0.5), "top": (0.5, 0.76), "middle": (0.42, 0.53)}
-times, expected, readings = np.linspace(0, 8, 33), [], []
+times, expected, readings = np.linspace(0, 7, 29), [], []
 truth = vessel(24, seeds)
 with cldfem.ChordOperator(V, kernel, edges) as K:
     for time in times:
@@ -91,7 +106,7 @@ readings = np.array(readings)
 field = vessel(12)
 points = list(PROBES.values())
 with cldfem.BalanceNudging(field, kernel, times, edges, probes=points, nucleation=False) as nudging:
-    result = nudging.solve(counts, sweeps=2)
+    result = nudging.solve(counts, sweeps=3)
 
 grid = np.linspace(0, 1, 13)
 maps, squares = np.zeros((2, 13, 13)), np.zeros(2)

@@ -56,7 +56,7 @@ class Transport(Owner):
         for ksp, matrix in zip(self.solvers, (self._low, self._high), strict=True):
             ksp.setOptionsPrefix(PREFIX)
             ksp.setOperators(matrix)
-            ksp.setTolerances(rtol=1e-8, atol=1e-300, max_it=1000)  # of a step's change
+            ksp.setTolerances(rtol=2e-9, atol=1e-300, max_it=1000)  # of a step's change
         self._set_for: tuple[Any, ...] = ()
 
     def step(
