@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cldfem
@@ -26,10 +26,10 @@ def box(r):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_jumps_leave_no_negative_density_and_cost_no_number_or_mass(comm, family, degree):
     V = space(comm, 120, (family, degree))
-    settings = {"growth": 1.0, "nucleation": [[0, 1], [5, 1], [5.1, 0]], "seeds": box}
+    how = {"growth": 1.0, "nucleation": [[0, 1], [5, 1], [5.1, 0]], "seeds": box}
     with (
-        PopulationBalance(V, **settings) as balance,
-        PopulationBalance(V, **settings, nonnegative=False) as plain,
+        PopulationBalance(V, **how) as balance,
+        PopulationBalance(V, **how, nonnegative=False) as plain,
     ):
         limited, rippled = balance.advance(20.0), plain.advance(20.0)
         assert cldfem.tabulate(rippled, pieces=50)[1].min() < -0.01
@@ -68,6 +68,20 @@ def test_any_block_of_rippled_psds_is_limited_row_by_row(seed, degree, log):
     np.testing.assert_allclose(limit(grid, block[1, 2].copy()), limited[1, 2], rtol=1e-9)
 
 
+@pytest.mark.serial
+@settings(max_examples=25)
+@given(st.integers(0, 3), st.integers(0, 1000), st.floats(0.01, 0.5))
+def test_ripples_of_any_size_cost_no_number_or_mass(degree, seed, ripple):
+    grid, rng = SizeGrid(np.geomspace(1, 100, 21), degree), np.random.default_rng(seed)
+    psi = bell(grid.radius[:, None], rng.uniform(10, 60, 8), 8)
+    psi += ripple * rng.normal(size=psi.shape) * (psi + 1e-4 * psi.max())
+    limited = limit(grid, psi.copy())
+    assert limited.min() >= 0
+    for k in (0, 3):
+        weights = grid.moment_weights(k)
+        assert weights @ limited == pytest.approx(weights @ psi, rel=1e-10)
+
+
 def test_a_density_that_is_meant_to_be_negative_stays_so(comm):
     seeds = lambda r: bell(r) - bell(r, 50)  # noqa: E731
     with PopulationBalance(space(comm), growth=1.0, seeds=seeds) as balance:
@@ -76,7 +90,7 @@ def test_a_density_that_is_meant_to_be_negative_stays_so(comm):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
-    "settings",
+    "how",
     [
         {"growth": 1.0, "seeds": lambda r: bell(r, 30, 0.8)},
         {"growth": lambda t, r: (40 - r) / 8, "seeds": bell},
@@ -84,12 +98,12 @@ def test_a_density_that_is_meant_to_be_negative_stays_so(comm):
     ],
     ids=["narrow seeds", "a peak that sharpens", "a tank within one cell"],
 )
-def test_a_coarse_mesh_gets_one_warning_and_a_fine_one_none(comm, settings):
-    with PopulationBalance(space(comm, 16), **settings) as balance:
+def test_a_coarse_mesh_gets_one_warning_and_a_fine_one_none(comm, how):
+    with PopulationBalance(space(comm, 16), **how) as balance:
         with pytest.warns(CldfemWarning, match="too coarse") as caught:
             for _ in range(4):
                 balance.step(4.0)
         assert len(caught) == 1
-    with PopulationBalance(space(comm, 200), **settings) as balance:
+    with PopulationBalance(space(comm, 200), **how) as balance:
         for _ in range(4):
             balance.step(4.0)

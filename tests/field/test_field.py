@@ -10,12 +10,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import cldfem
-from cldfem.balance.grid import SizeGrid
-from cldfem.balance.limiter import limit
 from tests.coupling.meshes import bell
 from tests.field.vessels import SPHERE, box, gathered, imbalance, linear, radii, stirred
 
@@ -171,19 +167,6 @@ def test_dolfinx_writes_the_functions(comm, shared_tmp):
     text = next(shared_tmp.glob("*.pvtu")).read_text()
     comm.barrier()
     assert 'Name="m3"' in text and 'Name="dv50"' in text
-
-
-@settings(max_examples=25)
-@given(st.integers(0, 3), st.integers(0, 1000), st.floats(0.01, 0.5))
-def test_the_block_limiter_keeps_number_and_mass(degree, seed, ripple):
-    grid, rng = SizeGrid(np.geomspace(1, 100, 21), degree), np.random.default_rng(seed)
-    psi = bell(grid.radius[:, None], rng.uniform(10, 60, 8), 8)
-    psi += ripple * rng.normal(size=psi.shape) * (psi + 1e-4 * psi.max())
-    limited = limit(grid, psi.copy())
-    assert limited.min() >= 0
-    for k in (0, 3):
-        weights = grid.moment_weights(k)
-        assert weights @ limited == pytest.approx(weights @ psi, rel=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore:over the vessel")

@@ -154,10 +154,9 @@ class Vessel:
         return self._splitting.advance(psi, start, stop, limited=False)[1]
 
     def publish(self, psi: Floats, time: float) -> None:
-        state, limited = self._field.snapshot(), np.empty_like(psi)
+        state, limited = self._field.snapshot(), psi.copy()
         for first in range(0, psi.shape[1], 256):
-            part = slice(first, first + 256)
-            limited[:, part] = limit(self.cells.grid, psi[:, part].copy())
+            limit(self.cells.grid, limited[:, first : first + 256])
         self._field.restore(state | {"density": limited})
         self._field.time = time
 
