@@ -122,7 +122,7 @@ def large():
         rows.append([name, *json.loads(output)])
     rows = [[*row, rows[1][2] / row[2], row[3] / rows[1][3]] for row in rows]
     header = ["", "unknowns", "s a step", "copies a rank", "times faster", "share of the copies"]
-    return Table("A whole step, with assembly and the default solvers", header, rows)
+    return Table("A whole step in a steady flow, with the default solvers", header, rows)
 
 
 def run() -> list[Table]:
