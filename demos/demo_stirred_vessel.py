@@ -50,11 +50,12 @@ def stokes(domain):
     walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
     U = W.sub(0).collapse()[0]
     dofs = fem.locate_dofs_topological((W.sub(0), U), 1, walls)
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     problem = LinearProblem(
         a * ufl.dx,
         ufl.dot(stirrer, v) * ufl.dx,
         bcs=[fem.dirichletbc(fem.Function(U), dofs, W.sub(0))],
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        petsc_options=direct,
         **named,
     )
     return ufl.split(problem.solve())[0]

@@ -48,8 +48,11 @@ class Transport(Owner):
     def __init__(self, places: Places, flow: Flow, speeds: Floats, order: int) -> None:
         self._places, self._flow, self._speeds, self._order = places, flow, speeds, order
         self._pattern = pattern = flow.pattern
-        self._low, self._high, self._change, self._curvature = (pattern.matrix() for _ in range(4))
+        self._low, self._high, self._change = (pattern.matrix() for _ in range(3))
+        self._curvature, self._evening = (pattern.matrix() for _ in range(2))
         pattern.fill(self._curvature, flow.curvature)
+        mirrored = pattern.transposed(flow.curvature)
+        pattern.fill(self._evening, mirrored / pattern.by_row(places.volume))
         self._x, self._b = (self._own(vector) for vector in self._low.createVecs())
         self.solvers = [self._own(PETSc.KSP().create(places.comm)) for _ in range(2)]
         self._multigrid: bool | None = None
@@ -58,6 +61,7 @@ class Transport(Owner):
             ksp.setOperators(matrix)
             ksp.setTolerances(rtol=2e-9, atol=1e-300, max_it=1000)  # of a step's change
         self._set_for: tuple[Any, ...] = ()
+        self._dt = 0.0
 
     def step(
         self, psi: Floats, sizes: np.ndarray, feed: Floats, slack: Floats, dt: float, signed: bool
@@ -100,7 +104,9 @@ class Transport(Owner):
         return left
 
     def _set_up(self, speeds: Floats, dt: float) -> None:
-        if self._set_for == (wanted := (self._flow.version, dt, *speeds)):
+        wanted = (self._flow.version, *speeds)
+        # Equal steps differ by the rounding of their ends.
+        if self._set_for == wanted and math.isclose(dt, self._dt, rel_tol=1e-10):
             return
         flow, pattern, volume = self._flow, self._pattern, self._places.volume
         stiffness = abs(dt) * flow.stiffness
@@ -128,7 +134,7 @@ class Transport(Owner):
         courant = abs(dt) * flow.crossings(speeds)
         self._damping = volume * _DAMPING * np.minimum(courant, 1)
         self._gentle = np.clip(2 - courant, 0, 1)  # in a longer step, a front looks like a rise
-        self._set_for = wanted
+        self._set_for, self._dt = wanted, dt
 
     def _choose_solver(self, multigrid: bool) -> None:
         if multigrid == self._multigrid:
@@ -161,9 +167,7 @@ class Transport(Owner):
 
     def _ripples(self, values: Floats) -> Floats:
         """A fourth difference. Without it, uneven cells scatter waves that nothing would damp."""
-        self._x.setArray(self._damping * self._times(self._curvature, values))
-        self._curvature.multTranspose(self._x, self._b)
-        return self._b.array_r / self._places.volume  # type: ignore[no-any-return]
+        return self._times(self._evening, self._damping * self._times(self._curvature, values))
 
     def _times(self, matrix: PETSc.Mat, values: Floats) -> Floats:
         self._x.setArray(values)
