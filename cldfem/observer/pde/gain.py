@@ -19,6 +19,7 @@ from cldfem._petsc import Owner
 from cldfem._types import Floats
 from cldfem.balance.state import Cells, shared_space
 from cldfem.balance.terms import Dispersion
+from cldfem.estimation.likelihood import robust_variance
 from cldfem.kernels import Kernel, Optics
 from cldfem.probe.operator import ChordOperator
 
@@ -125,6 +126,5 @@ def _noise_level(counts: Floats, mean: Floats) -> float:
         if counts.shape[axis] > 2:
             rough, variance = np.diff(rough, 2, axis=axis), 6 * variance
             filled = filled.take(np.arange(1, counts.shape[axis] - 1), axis=axis)
-    squares = rough[filled & np.isfinite(rough)] ** 2
-    # 0.455 is the median of a squared normal variable.
-    return float(np.median(squares) / (0.455 * variance)) if variance > 1 and squares.size else 1.0
+    rough = rough[filled & np.isfinite(rough)]
+    return robust_variance(rough) / variance if variance > 1 and rough.size else 1.0
