@@ -49,11 +49,11 @@ class Basis:
 
     def times(self, matrix: Floats) -> Self:
         """Return the basis B @ matrix."""
-        return replace(self, mix=np.ascontiguousarray(self.mix @ matrix))
+        return type(self)(self.splines, np.ascontiguousarray(self.mix @ matrix))
 
     def first(self, count: int) -> Self:
         """Return the first functions of the basis."""
-        return replace(self, mix=np.ascontiguousarray(self.mix[:, :count]))
+        return type(self)(self.splines, np.ascontiguousarray(self.mix[:, :count]))
 
     def rows(self, nodes: slice | np.ndarray) -> Self:
         """Return the basis at some of the nodes."""

@@ -1,5 +1,6 @@
 """Small dense Hessians as PETSc matrices, with their rows shared out over the ranks."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,9 @@ def cholesky(matrix: Floats) -> Floats | None:
 def posterior_factor(hessian: Floats) -> tuple[Floats, float]:
     """Return the lower Cholesky factor and the log determinant, for evidence and intervals."""
     factor = cholesky(hessian)
-    if factor is None or not np.isfinite(factor.diagonal()).all():
+    if factor is None or not math.isfinite(log_det := 2 * np.log(factor.diagonal()).sum()):
         raise SolverError("the Hessian of the fit is not positive definite")
-    return factor, 2 * float(np.log(factor.diagonal()).sum())
+    return factor, float(log_det)
 
 
 def inverse_root(factor: Floats) -> Floats:

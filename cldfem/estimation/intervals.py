@@ -56,7 +56,8 @@ def sizes_with_bounds(
     if posterior.rougher is not None:
         variance += (2 * gradients @ posterior.basis.expand(posterior.rougher)) ** 2
     spread = np.exp(np.minimum(np.sqrt(variance), 50))
-    return radii, np.array([lowest / spread, radii * spread]).clip(*table.radius[[0, -1]])
+    bounds = np.array([lowest / spread, radii * spread])
+    return radii, np.minimum(np.maximum(bounds, table.radius[0]), table.radius[-1])
 
 
 def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) -> Floats:
@@ -67,8 +68,8 @@ def _with_unseen_fines(radius: Floats, density: Floats, posterior: Posterior) ->
 
 
 def bands(table: SizeTable, density: Floats, posterior: Posterior) -> Floats:
-    """Return the lower and upper bounds at each node of density / m0, then of density / m3."""
-    weights, centre = table.weights[[0, 3]], posterior.scale if posterior.logarithmic else density
+    """Return the lower bounds at each node of density / m0 and density / m3, then the upper."""
+    weights, centre = table.weights[::3], posterior.scale if posterior.logarithmic else density
     totals = (weights @ centre)[:, None]
     shifts = posterior.whitened.project(weights * posterior.scale / totals)[:, None]
     reach = np.empty((2, len(density)))
@@ -80,13 +81,13 @@ def bands(table: SizeTable, density: Floats, posterior: Posterior) -> Floats:
             reach[:, nodes] = _squares(scaled / totals[:, None])
     reach, own = np.sqrt(reach), centre / totals
     if not posterior.logarithmic:
-        return np.stack([np.maximum(own - reach, 0), own + reach], axis=1)
+        return np.array([np.maximum(own - reach, 0), own + reach])
     # The counts bound the density from above far more tightly than a Gaussian in its logarithm
     # does, so beyond a factor of e the upper bound grows linearly.
     upper = own * np.exp(np.minimum(reach, 1)) * np.maximum(reach, 1)
     found = density / (weights @ density)[:, None]
-    return np.stack([np.minimum(own, found) * np.exp(-reach), np.maximum(upper, found)], axis=1)
+    return np.array([np.minimum(own, found) * np.exp(-reach), np.maximum(upper, found)])
 
 
 def _squares(rows: Floats) -> Floats:
-    return np.asarray(np.einsum("...j,...j->...", rows, rows))
+    return np.asarray((rows * rows).sum(axis=-1))

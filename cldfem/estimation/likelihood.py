@@ -63,22 +63,22 @@ class Counts(Gaussian):
 
     def __init__(self, data: Floats, background: Floats | None = None) -> None:
         super().__init__(data, background)
-        self._seen = np.flatnonzero(data)
+        self._seen = data.nonzero()[0]
         self._counted, self._under = data[self._seen], self.background[self._seen]
         self._turn = _TURN * self._counted
         self._least = _TURN * data + 1e-12 * data.sum()
 
     def deviance(self, mean: Floats) -> float:
         ratio = (mean[self._seen] + self._under) / self._counted
-        safe = np.maximum(ratio, _TURN)
-        below = (ratio - safe) / _TURN
-        logarithm = np.log(safe) + below * (1 - below / 2)
+        logarithm = np.log(safe := np.maximum(ratio, _TURN))
+        if (shortfall := ratio - safe).any():
+            logarithm += shortfall / _TURN * (1 - shortfall / (2 * _TURN))
         return float(2 * ((mean - self.net).sum() - self._counted @ logarithm))
 
     def slope(self, mean: Floats) -> Floats:
         seen = mean[self._seen] + self._under
         safe = np.maximum(seen, self._turn)
-        slope = np.ones_like(mean)
+        slope = np.ones(mean.shape)
         slope[self._seen] -= self._counted / safe * (2 - seen / safe)
         return slope
 

@@ -32,21 +32,21 @@ def find_specks(edges: Floats, counts: Floats, below: float) -> list[Flags]:
     """
     specks: list[Flags] = []
     counts = np.maximum(counts, 0)
-    x, runs = _runs(np.asarray(edges, dtype=float).tobytes(), below)
+    x, runs, spans = _runs(np.asarray(edges, dtype=float).tobytes(), below)
     if not runs.size or not 0 < (level := rough_noise_level(counts)) < math.inf:
         return specks
-    spans = np.diff(x[runs], axis=0)  # of the left flank, the run and the right flank
+    # At the first channel there is no left flank, and the line is level.
+    share, below_edge = spans[1] / (spans[0] + spans[2]), np.zeros(len(edges))
     for _ in range(_MOST):
-        left, found, right = np.diff(np.append(0, np.cumsum(counts))[runs], axis=0)
-        # At the first channel there is no left flank, and the line is level.
-        flanks = spans[0] + spans[2]
-        expected = (left + right) / flanks * spans[1]
-        variance = level * (expected * (1 + spans[1] / flanks) + level) + (_BEND * expected) ** 2
-        score = (found - expected) / np.sqrt(variance)
-        score[
-            (found - expected > _LARGEST * counts.sum()) | (found - expected < _FEWEST * level)
-        ] = 0
-        if score[best := np.argmax(score)] < _SIGNIFICANT:
+        counts.cumsum(out=below_edge[1:])
+        sums = below_edge[runs]
+        found = sums[2] - sums[1]
+        expected = (sums[3] - sums[0] - found) * share
+        variance = level * (expected * (1 + share) + level) + (_BEND * expected) ** 2
+        bump = found - expected
+        score = bump / np.sqrt(variance)
+        score[(bump > _LARGEST * below_edge[-1]) | (bump < _FEWEST * level)] = 0
+        if score[best := score.argmax()] < _SIGNIFICANT:
             break
         first, last = runs[1:3, best]
         margin = spans[1, best] / 4  # for the bump's tails
@@ -59,8 +59,8 @@ def find_specks(edges: Floats, counts: Floats, below: float) -> list[Flags]:
 
 
 @lru_cache(maxsize=4)
-def _runs(edges: bytes, below: float) -> tuple[Floats, np.ndarray]:
-    """Return the edges' logarithms, and for each run the edge numbers of it and its flanks."""
+def _runs(edges: bytes, below: float) -> tuple[Floats, np.ndarray, Floats]:
+    """Return the edges' logarithms, and the edge numbers and spans of each run with its flanks."""
     lengths = np.frombuffer(edges)
     x = np.log(np.maximum(lengths, lengths[1] / 4))
     limit = math.log(below) if below > 0 else x[0]
@@ -72,4 +72,5 @@ def _runs(edges: bytes, below: float) -> tuple[Floats, np.ndarray]:
     first, last = first[kept], last[kept]
     outer_left = np.minimum(np.searchsorted(x, x[first] - _FLANK), first - 1)
     outer_right = np.searchsorted(x, x[last] + _FLANK)
-    return x, np.clip([outer_left, first, last, outer_right], 0, len(x) - 1)
+    runs = np.clip([outer_left, first, last, outer_right], 0, len(x) - 1)
+    return x, runs, np.diff(x[runs], axis=0)

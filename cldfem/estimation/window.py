@@ -87,18 +87,19 @@ def candidate_start(
         below: The peak is looked for among the channels that start below this chord length.
         usable: The channels to go by; all by default.
     """
-    count = min(int(np.searchsorted(edges, below * (1 - 1e-9))), len(counts) - 2 * LEAST_CHANNELS)
-    channels = np.arange(count) if usable is None else np.flatnonzero(usable[: max(count, 0)])
+    count = min(int(edges.searchsorted(below * (1 - 1e-9))), len(counts) - 2 * LEAST_CHANNELS)
+    channels = np.arange(count) if usable is None else usable[: max(count, 0)].nonzero()[0]
     if len(channels) < 2 or not math.isfinite(level := rough_noise_level(counts)):
         return 0
-    short, span = np.maximum(counts[channels], 0), np.diff(edges**2)[channels]
+    counts, spans = np.maximum(counts, 0), edges[1:] ** 2 - edges[:-1] ** 2
+    short, span = counts[channels], spans[channels]
     ratio = short / span
-    peak = int(np.argmax(ratio - 2 * np.sqrt(level * short) / span))
+    peak = int((ratio - 2 * np.sqrt(level * short) / span).argmax())
     # The highest ratio owes its place partly to noise, so its next neighbours set the level too.
     above = slice(channels[peak], channels[peak] + 4)
-    plateau = min(ratio[peak], np.maximum(counts[above], 0).sum() / np.diff(edges**2)[above].sum())
+    plateau = min(ratio[peak], counts[above].sum() / spans[above].sum())
     # The loss is looked for in the first k channels together, for every k up to the peak.
-    found, expected = np.cumsum(short[:peak]), plateau * np.cumsum(span[:peak])
+    found, expected = short[:peak].cumsum(), plateau * span[:peak].cumsum()
     # A loss of fewer standard deviations could not pay the price of a cut.
     missing = (found < expected / 2) & (expected - found > 4 * np.sqrt(level * expected))
     return int(channels[peak]) if missing.any() else 0

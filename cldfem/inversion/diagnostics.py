@@ -96,7 +96,8 @@ def _above_noise(error: Floats, variance: Floats, chord: float, notable: float) 
     """
     if len(error) < 12 or np.abs(error).sum() <= notable:
         return False
-    typical = robust_variance(np.diff(error / np.sqrt(variance))) / 2
+    residual = error / np.sqrt(variance)
+    typical = robust_variance(residual[1:] - residual[:-1]) / 2
     ceiling = min(chord, typical * math.exp(9 / math.sqrt(len(error))))
     for power in range(int(math.log2(len(error) / 3))):
         starts = np.arange(0, len(error), 2**power)

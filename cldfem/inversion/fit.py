@@ -20,7 +20,7 @@ class Fit:
         level: The noise level: a channel's variance over its variance at level 1.
         curve: Rows of delta and criterion, ascending in delta.
         settled: False if a solve failed on the way to delta, or stopped short of its minimum.
-        sharpen: Returns the fit averaged with its rivals. Only a fit that is kept needs that.
+        sharpened: Averages this fit with its rivals. Only a fit that is kept needs that.
     """
 
     owned: Floats
@@ -33,4 +33,4 @@ class Fit:
     curve: Floats = field(default_factory=lambda: np.empty((0, 2)))
     posterior: Posterior | None = None
     settled: bool = True
-    sharpen: "Callable[[], Fit] | None" = None
+    sharpened: "Callable[[Fit], Fit] | None" = None

@@ -51,6 +51,7 @@ class LogMethod(Owner):
         self._local = self._modes.rows(self.model.mine)
         self._log_roughness = np.log(self._roughness[ORDER:]).cumsum()
         self._few = self._local.first(_FEW)
+        self._smoothing = np.diag(_START * self._roughness[:_FEW])
         self._newton = self._own(LogNewton(K.comm, len(self._roughness), prefix, options))
         self._rivals = self._own(Rivals(self.model, self._modes, self._roughness))
         self.solver = self._newton.snes
@@ -76,7 +77,12 @@ class LogMethod(Owner):
         level, spread = judge.level_and_spread(final)
         density, modes = total * point.density, self._modes.first(len(point.unknowns))
         rougher = point.quadratic(self._stiffness(point, rung - 1)).step
-        fit = Fit(
+
+        def sharpened(fit: Fit) -> Fit:
+            blend = self._rivals.blend(modes.expand(point.unknowns), point, found, level)
+            return replace(fit, owned=total * blend[0], mean=total * blend[1]) if blend else fit
+
+        return Fit(
             owned=density,
             mean=total * point.counts,
             delta=final.delta * scale if delta is None else delta,
@@ -89,13 +95,8 @@ class LogMethod(Owner):
             posterior=Posterior(
                 self.model.gather(density), modes, found.factor / spread, rougher, True
             ),
+            sharpened=sharpened if chosen else None,
         )
-
-        def sharpen() -> Fit:
-            blend = self._rivals.blend(modes.expand(point.unknowns), point, found, level)
-            return replace(fit, owned=total * blend[0], mean=total * blend[1]) if blend else fit
-
-        return replace(fit, sharpen=sharpen) if chosen else fit
 
     def _stiffness(self, point: Point, rung: float) -> Floats:
         return self._first * 10.0**rung * self._roughness[: len(point.unknowns)]
@@ -123,13 +124,9 @@ class LogMethod(Owner):
 
     def _first_guess(self, judge: Evidence, used: Flags) -> Point:
         """Smooth a few Richardson-Lucy steps: they put every count within reach of some radius."""
-        model, unit, likelihood = (
-            self.model,
-            self.model.unit * self.model.seen(used),
-            judge.likelihood,
-        )
-        data = np.maximum(likelihood.data, 0)
-        chords = model.backward(np.ones_like(data), used) * unit
+        model, likelihood = self.model, judge.likelihood
+        unit, data = model.unit * model.seen(used), np.maximum(likelihood.data, 0)
+        chords = model.backward(np.ones(len(data)), used) * unit
         everywhere = model.gather(chords)
         shares = np.full(len(chords), 1 / everywhere.sum())
         share = unit / (chords + 1e-6 * everywhere.max())
@@ -139,7 +136,7 @@ class LogMethod(Owner):
             shares = np.maximum(shares * gain**1.5, 1e-9)  # a power above 1 saves steps
         weights = shares * chords + 1e-9
         gram, right = self._few.gram(weights), self._few.project(weights * np.log(shares))
-        factor, _ = posterior_factor(model.total(gram) + np.diag(_START * self._roughness[:_FEW]))
+        factor, _ = posterior_factor(model.total(gram) + self._smoothing)
         unknowns = lapack.dpotrs(factor, model.total(right), lower=True)[0]
         return Point(Form(model, self._few, unit), judge, used, unknowns)
 

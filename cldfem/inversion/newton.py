@@ -50,7 +50,7 @@ class LogNewton(Owner):
             self.snes.setFromOptions()
         stopping.require_line_search(self.snes)
         self._tolerances = stopping.Tolerances()
-        self.iterations, self.settled = 0, True
+        self.iterations, self.settled, self._count = 0, True, 0
 
     def minimise(
         self, start: Point, stiffness: Floats, tolerance: float, ceiling: float = math.inf
@@ -66,8 +66,9 @@ class LogNewton(Owner):
         self._stiffness, self._tolerance, self._ceiling = stiffness, tolerance, ceiling
         self._expanded: Quadratic | None = None
         self._too_high = math.inf
-        self._count, size = len(start.unknowns), self._system.matrix.size[1]
-        self._vector, self._matrix = np.zeros(size), np.eye(size)
+        if len(start.unknowns) != self._count:
+            self._count, size = len(start.unknowns), self._system.matrix.size[1]
+            self._vector, self._matrix = np.zeros(size), np.eye(size)
         self._write(self._system.solution, start.unknowns)
         self.snes.solve(None, self._system.solution)
         self.iterations += self.snes.getIterationNumber()

@@ -65,7 +65,7 @@ class Outline:
         """Return the sharpest point of each convex stretch of f, for the sharpest stretches."""
         x = self._x[1:-1]
         bend = (slope[1:] - slope[:-1]) / self._span[1:-1]
-        convex = np.flatnonzero((bend > _VALLEY) & (x > low) & (x < high))
+        (convex,) = ((bend > _VALLEY) & (x > low) & (x < high)).nonzero()
         if not len(convex):
             return np.empty(0)
         stretches = np.split(convex, np.flatnonzero(np.diff(convex) > 1) + 1)

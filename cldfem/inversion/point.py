@@ -61,7 +61,8 @@ class Point:
     @cached_property
     def derivatives(self) -> Derivatives:
         """Those of the deviance, which a line search does not need."""
-        likelihood, jacobian = self.evidence.likelihood, self.form.jacobian(self._values)[self.used]
+        likelihood = self.evidence.likelihood
+        jacobian = self.form.jacobian(self._values).compress(self.used, axis=0)
         residual = likelihood.slope(self.mean)
         weighted = jacobian * (likelihood.variance(self.mean) ** -0.5)[:, None]
         return Derivatives(jacobian, residual, residual @ jacobian, weighted.T @ weighted)
@@ -72,7 +73,7 @@ class Point:
 
     def value(self, stiffness: Floats) -> float:
         """Return the deviance plus the penalty, which is the sum of stiffness * unknowns^2."""
-        return self.deviance + float(stiffness @ self._squares)
+        return self.deviance + float(stiffness.dot(self._squares))
 
     def slope(self, stiffness: Floats) -> Floats:
         """Return half the gradient of ``value``."""
@@ -83,7 +84,7 @@ class Point:
         hessian = _penalised(self.derivatives.fisher.copy(), stiffness)
         factor, log_det = posterior_factor(hessian)
         whitened = blas.dtrsv(factor, self.slope(stiffness), lower=True)
-        promise = float(whitened @ whitened)
+        promise = float(whitened.dot(whitened))
         return Quadratic(
             self.value(stiffness), stiffness, hessian, factor, log_det, whitened, promise
         )
@@ -99,6 +100,6 @@ class Point:
 
 def _penalised(hessian: Floats, stiffness: Floats) -> Floats:
     # The ridge keeps the matrix definite where the data say nothing at all.
-    diagonal = hessian.reshape(-1)[:: len(hessian) + 1]
+    diagonal = hessian.ravel()[:: len(hessian) + 1]
     diagonal += stiffness + 1e-12 * diagonal[0]
     return hessian

@@ -32,7 +32,7 @@ class Summary:
         """Summarise the fit of the channels ``used``; ``speck`` if others were left out for one."""
         radius, table, likelihood, mean = self.radius, self._table, frame.on(used), fit.mean[used]
         chords = self._edges[:-1][used][0], self._edges[1:][used][-1]
-        number, volume = table.weights[[0, 3]] @ density
+        number, volume = table.weights[::3] @ density
         if not (number > 0 and volume > 0):
             raise SolverError("the fitted PSD holds no particles; check the radius range and delta")
         if fit.posterior is None:
@@ -58,8 +58,8 @@ class Summary:
             radius=radius,
             number_density=density / number,
             volume_density=density * cubes / volume,
-            number_band=bands[0],
-            volume_band=bands[1] * cubes,
+            number_band=bands[:, 0],
+            volume_band=bands[:, 1] * cubes,
             scale=float(number),
             sizes=sizes,
             intervals=limits,

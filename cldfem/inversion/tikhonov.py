@@ -145,7 +145,7 @@ class TikhonovProblem(Owner):
         )
         if fit is None or not isinstance(self._method, LogMethod) or self._delta is not None:
             fit = self._method.fit(frame, used, self._delta)
-        return fit.sharpen() if fit.sharpen else fit, used, specks
+        return fit.sharpened(fit) if fit.sharpened else fit, used, specks
 
     def _window_judge(self) -> LogMethod:
         if isinstance(self._method, LogMethod):

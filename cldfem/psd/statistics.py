@@ -142,13 +142,13 @@ class SizeTable:
         cell, fraction = self._locate(density)
         moments = density @ self.weights.T
         means = moments[:, 3:] / moments[:, 2:4]
-        radii = np.hstack([self.radius[cell] + self._width[cell] * fraction, means])
+        radii = np.concatenate([self.radius[cell] + self._width[cell] * fraction, means], axis=1)
         radii[~(moments > 0).all(axis=1)] = np.nan
         return radii
 
     def below(self, radii: Floats) -> Floats:
         """Return, for the six quantile radii, the nodal weights of the number or volume below."""
-        cell = np.clip(np.searchsorted(self.radius, radii) - 1, 0, len(self._width) - 1)
+        cell = self.radius[1:-1].searchsorted(radii)
         start, width = self.radius[cell], self._width[cell]
         rows, whole = np.arange(len(cell)), np.arange(len(self._width)) < cell[:, None]
         weights = np.zeros((len(cell), len(self.radius)))
@@ -165,18 +165,15 @@ class SizeTable:
         slope = np.interp(quantiles, self.radius, density) * quantiles ** (_POWERS + 1)
         excess = _LEVELS[:, None] * self.weights[_POWERS] - self.below(quantiles)
         relative = self.weights / (self.weights @ density)[:, None]
-        return np.vstack([excess / slope[:, None], relative[3:] - relative[2:4]])
+        return np.concatenate([excess / slope[:, None], relative[3:] - relative[2:4]])
 
     def _locate(self, density: Floats) -> tuple[np.ndarray, Floats]:
         """Return the cell of each quantile, and how far into the cell it lies."""
         in_cell = density[:, None, :-1] * self._left + density[:, None, 1:] * self._right
-        total = np.cumsum(in_cell, axis=2)
+        total = in_cell.cumsum(axis=2)
         target = _LEVELS * total[:, _BASIS, -1]
         reached = total[:, :, None] >= target.reshape(len(density), 2, 3, 1)
-        cell, row = (
-            np.argmax(reached, axis=3).reshape(target.shape),
-            np.arange(len(density))[:, None],
-        )
+        cell, row = reached.argmax(axis=3).reshape(target.shape), np.arange(len(density))[:, None]
         mass = in_cell[row, _BASIS, cell]
         wanted = target - total[row, _BASIS, cell] + mass
         start, width = self.radius[cell], self._width[cell]
@@ -186,7 +183,7 @@ class SizeTable:
         for _ in range(60):
             at = _POINTS * x
             values = (first + rise * at) * (start + width * at) ** _POWERS * width
-            error = x * np.einsum("i,i...->...", _W, values[:-1]) - wanted
+            error = x * (values[:-1].T @ _W).T - wanted
             low, high = np.where(error < 0, x, low), np.where(error > 0, x, high)
             step = np.where(error == 0, 0.0, error / values[-1])
             inside = (x - step >= low) & (x - step <= high)
