@@ -55,8 +55,8 @@ def released_loop():
         return looped(folder) if Path(folder, "cldfem").is_dir() else math.nan
 
 
-def size_step():
-    """One Runge-Kutta step, by a loop over one balance and by the field."""
+def one_round():
+    """The seconds a place of one Runge-Kutta step, by a loop over one balance and by the field."""
     rows = {
         "a loop over version 0.1.0's PopulationBalance": released_loop(),
         "a loop over today's": looped(ROOT),
@@ -80,6 +80,12 @@ def size_step():
         sizes.refresh(0.0)
         rows["with four stages, as in the loop"] = each(lambda: sizes.advance(psi, 0.0, 1.0))
         rows["reading and writing the state"] = each(lambda: np.multiply(psi, 1.0, out=psi))
+    return rows
+
+
+def size_step():
+    rounds = [one_round() for _ in range(3)]  # in turn, since the machine's speed drifts
+    rows = {name: min(times[name] for times in rounds) for name in rounds[0]}
     loop, *_, stream = rows.values()
     header = ["", "µs a place", "times faster than 0.1.0", "times the memory's time"]
     rows = [[name, 1e6 * t, loop / t, t / stream] for name, t in rows.items()]
