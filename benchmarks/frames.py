@@ -67,7 +67,8 @@ def command(path: Path, ranks: int = 1, how: str = "wall") -> tuple[float, int, 
 
 
 def start_up(folder: Path) -> float:
-    argv = [*python(folder), "-c", "import gc; gc.disable(); import dolfinx.fem.petsc; gc.freeze()"]
+    code = "import gc; gc.disable(); import mpi4py.MPI, dolfinx.fem.petsc; gc.freeze()"
+    argv = [*python(folder), "-c", code]
     return min(launch(argv)[0] for _ in range(5))
 
 

@@ -134,7 +134,8 @@ def _density(
         ) < 0.98 and says_percent(frames.captions):
             frames.notes.append(f"The classes add up to {total:.0%}; the rest is left out.")
         return _spread(edges, values, frames.notes)
-    for k in np.flatnonzero(np.isinf(lower) | np.append(len(lower) < 2, lower[1:] == lower[:-1])):
+    wrong = np.isinf(lower) | np.append(len(lower) < 2, lower[1:] == lower[:-1])
+    for k in np.flatnonzero(wrong)[:1].tolist():
         raise InputError(
             f"{frames.length_place(k)}: each PSD needs two or more sizes, each once and finite; "
             f"this one is {lower[k]:g} um"
