@@ -77,7 +77,8 @@ class Places:
         self._scratch = fem.Function(self.Q)
         self.facets = self._boundary().astype(np.int32)
         # The same functions, cell by cell, tell each cell's share of a vertex.
-        self._broken = fem.Function(_compat.functionspace(mesh, ("DG", 1)))
+        family = "DG" if self._dofs.shape[1] == self.dim + 1 else "DQ"
+        self._broken = fem.Function(_compat.functionspace(mesh, (family, 1)))
         broken = self._broken.function_space
         self._corners = _compat.cell_dofs(broken)[: self._cells]
         form = _compat.jit_form(ufl.TestFunction(broken) * self.weight * ufl.dx)
