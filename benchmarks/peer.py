@@ -22,6 +22,7 @@ from tests import slurries
 from tests.launch import ROOT
 
 DEERLAB = "deerlab==1.2.0"
+REPEATS = 20  # of our solve: one is too short to even out the machine's jitter, as DeerLab's does
 
 
 def own_python(name: str, *packages: str) -> Path:
@@ -40,8 +41,9 @@ def with_cldfem(V, slurry):
     with cldfem.ChordOperator(V, kernel, slurries.EDGES) as K, cldfem.TikhonovProblem(K) as problem:
         problem.solve(slurry.counts)  # what the first call sets up is not timed
         start = time.perf_counter()
-        result = problem.solve(slurry.counts)
-        seconds = time.perf_counter() - start
+        for _ in range(REPEATS):
+            result = problem.solve(slurry.counts)
+        seconds = (time.perf_counter() - start) / REPEATS
         matrix = K.transpose.getDenseArray()[np.argsort(dof_radii(V))].T
     return seconds, slurry.error(result.radius, result.number_density), matrix
 

@@ -48,6 +48,8 @@ class LogNewton(Owner):
         self.snes.setConvergenceTest(self._converged)
         with self.options:
             self.snes.setFromOptions()
+        if comm.size == 1:  # no nested solver is left to read the defaults at a solve
+            self.options = Options(prefix, {}, self.options.user)
         stopping.require_line_search(self.snes)
         self._tolerances = stopping.Tolerances()
         self.iterations, self.settled, self._count = 0, True, 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +16,9 @@ _SHARP, _SHARPEST = 0.3, 0.015  # a cut's width in cells, and the least in log r
 _VALLEY = 4.0  # the f'' that parts two peaks
 MOST_PEAKS = 3
 _OVERLAP = 0.12  # of neighbouring peaks in a first guess, in log r
+_NARROW = 1.2  # the bulk of a sieve fraction, in log r
+
+Guess = tuple[list[Floats], tuple[Cut, ...]]  # each peak's coefficients of 1, x and x^2; the cuts
 
 
 class Outline:
@@ -31,8 +35,8 @@ class Outline:
         self._span, self._volume = np.gradient(x), nodal_weights(radius, 3) * unit
         self._powers = np.vander(x, 3, increasing=True)
 
-    def guesses(self, f: Floats, u: Floats) -> Iterator[tuple[list[Floats], tuple[Cut, ...]]]:
-        """Yield the peaks, as coefficients of 1, x and x^2, and the cuts that the fit suggests.
+    def guesses(self, f: Floats, u: Floats) -> Iterator[Guess]:
+        """Yield what the fit suggests, the likelier first.
 
         ``u`` is 0 on the radii that are not seen.
         """
@@ -40,20 +44,31 @@ class Outline:
         first, below, low = np.interp((0.005, 0.03, 0.1), _shares(mass), middle)
         high, above, last = np.interp((0.85, 0.985, 0.995), _shares(u * self._volume), middle)
         slope = (f[1:] - f[:-1]) / self._cell
-        if first < low < high < last:
-            marks = np.array([first, low, high, last])
-            slopes = np.interp(marks, middle, slope)
-            foot, bulk, top = (slopes[:-1] - slopes[1:]) / (marks[1:] - marks[:-1])
-            # A cut bends f more than the bulk does. So does the top of a skewed PSD, such as a
-            # gamma, but only up to four times, and its foot is straighter in return.
-            upper = top > (1.15 if foot > 0.55 * bulk else 4) * bulk
-            found = [(above, 1)] * bool(upper) + [(below, -1)] * bool(foot > 1.5 * bulk)
-            if found and bulk > 0:
-                cuts = tuple(self._cut(place, side) for place, side in found)
-                yield [self._between(cuts, f, mass)], cuts
-        valleys = self._valleys(slope, low, high)
-        if len(valleys):
-            steps = ndtr((self._x - np.append(first, valleys)[:, None]) / _OVERLAP)
+        marks = np.array([first, low, high, last])
+        kinds = [
+            self._with_cuts(f, mass, slope, marks, (below, above)),
+            self._with_peaks(mass, slope, marks),
+        ]
+        # The ripples of a rounded cut pass for peaks, but only in a narrow fraction.
+        yield from chain(*kinds[:: 1 if high - low < _NARROW else -1])
+
+    def _with_cuts(
+        self, f: Floats, mass: Floats, slope: Floats, marks: Floats, places: tuple[float, float]
+    ) -> Iterator[Guess]:
+        if not ((spans := marks[1:] - marks[:-1]) > 0).all():
+            return
+        slopes = np.interp(marks, self._middle, slope)
+        foot, bulk, top = ((slopes[:-1] - slopes[1:]) / spans).tolist()
+        # A cut bends f more than the bulk does. So does the top of a skewed PSD, such as a gamma,
+        # but only up to four times, and its foot is straighter in return.
+        shown = foot > 1.5 * bulk, top > (1.15 if foot > 0.55 * bulk else 4) * bulk
+        if bulk > 0 and any(shown):
+            cuts = tuple(self._cut(places[k], side) for k, side in enumerate((-1, 1)) if shown[k])
+            yield [self._between(cuts, f, mass)], cuts
+
+    def _with_peaks(self, mass: Floats, slope: Floats, marks: Floats) -> Iterator[Guess]:
+        if len(valleys := self._valleys(slope, marks[1], marks[2])):
+            steps = ndtr((self._x - np.append(marks[0], valleys)[:, None]) / _OVERLAP)
             steps[:-1] -= steps[1:]
             yield [self._with_moments(share * mass) for share in steps], ()
 

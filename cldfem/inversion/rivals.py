@@ -70,7 +70,7 @@ class Rivals(Owner):
             points.append(point)
             scores.append(_score(there, level) + _HANDICAP)
             if scores[-1] < scores[0]:
-                break  # the ripples of a rounded cut pass for peaks
+                break
         if len(points) == 1:
             return None
         weights = np.exp((min(scores) - np.array(scores)) / 2)
