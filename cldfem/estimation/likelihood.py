@@ -55,6 +55,16 @@ class Gaussian:
         """Return how much each channel, from 0 to 1, tells about the noise level."""
         return np.ones_like(mean)
 
+    def signal(self) -> Floats:
+        """Return the data where they stand clear of the noise, and 0 elsewhere, for first guesses.
+
+        Positive noise in empty channels would pass for coarse particles, and hold most volume.
+        """
+        local = np.convolve(self.data, [0.25, 0.5, 0.25], mode="same")
+        # Noise leaves as much variance in that mean as in the difference from it.
+        clear = local > 3 * math.sqrt(robust_variance(self.data - local))
+        return np.maximum(self.data, 0) * (clear if clear.any() else 1.0)
+
 
 class Counts(Gaussian):
     """Variance in proportion to the mean: the Poisson deviance, for counts at any scale."""
@@ -94,6 +104,9 @@ class Counts(Gaussian):
     def informative(self, mean: Floats, level: float) -> Floats:
         # This follows the mean deviance of a Poisson count: near 1 from half a count upwards.
         return -np.expm1(-5 * np.maximum(mean + self.background, 0) / level)
+
+    def signal(self) -> Floats:
+        return self.data
 
 
 Likelihood = Gaussian

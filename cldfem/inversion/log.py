@@ -35,7 +35,7 @@ _START = 1e-5
 _RUNGS = range(-10, 6)
 _REACH = 3  # the decades over which one point's expansion is consulted
 # What a Newton step may still promise, in noise levels: on the way, at a chosen and a given delta.
-_ROUGH, _FINE, _EXACT = 0.5, 0.01, 1e-7
+_ROUGH, _FINE, _EXACT = 0.5, 0.01, 1e-5
 _LEVEL = 0.3  # a gain in the criterion, which levels off for a log-normal PSD as delta grows
 _FEW = 36  # modes, which do for most frames
 _NEGLIGIBLE = 0.05  # the data's weight on a mode, over the penalty's
@@ -125,7 +125,7 @@ class LogMethod(Owner):
     def _first_guess(self, judge: Evidence, used: Flags) -> Point:
         """Smooth a few Richardson-Lucy steps: they put every count within reach of some radius."""
         model, likelihood = self.model, judge.likelihood
-        unit, data = model.unit * model.seen(used), np.maximum(likelihood.data, 0)
+        unit, data = model.unit * model.seen(used), likelihood.signal()
         chords = model.backward(np.ones(len(data)), used) * unit
         everywhere = model.gather(chords)
         shares = np.full(len(chords), 1 / everywhere.sum())
@@ -133,7 +133,7 @@ class LogMethod(Owner):
         for _ in range(6):
             mean = np.maximum(model.forward(shares * unit)[used] + likelihood.background, 1e-12)
             gain = share * model.backward(data / mean, used)
-            shares = np.maximum(shares * gain**1.5, 1e-9)  # a power above 1 saves steps
+            shares = np.maximum(shares * gain * np.sqrt(np.abs(gain)), 1e-9)  # ^1.5 saves steps
         weights = shares * chords + 1e-9
         gram, right = self._few.gram(weights), self._few.project(weights * np.log(shares))
         factor, _ = posterior_factor(model.total(gram) + self._smoothing)

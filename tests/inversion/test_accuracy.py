@@ -1,5 +1,7 @@
 """Accuracy and coverage on data that the operator did not make."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -81,6 +83,14 @@ def test_papers_case(comm, paper_frames, settings, low, high):
     if not settings:
         level = (0.02 * paper_frames.mean(axis=0).max()) ** 2
         assert np.mean([r.noise_level for r in results]) == pytest.approx(level, rel=0.15)
+
+
+def test_gaussian_noise_in_empty_channels_seldom_passes_for_coarse_particles(comm, solved):
+    rng, cases = np.random.default_rng(0), [case for case, _ in solved[:60]]
+    noisy = [replace(c, counts=rng.normal(c.counts, 0.05 * c.counts.max())) for c in cases]
+    results = solve_all(comm, noisy, noise="gaussian")
+    wrong = [r for c, r in zip(cases, results, strict=True) if r.sizes["dv50"] > 1.3 * c.dv(0.5)]
+    assert len(wrong) <= 4 and all(result.status != "ok" for result in wrong)
 
 
 def test_real_export(comm, shared):
