@@ -134,11 +134,16 @@ class LogMethod(Owner):
             mean = np.maximum(model.forward(shares * unit)[used] + likelihood.background, 1e-12)
             gain = share * model.backward(data / mean, used)
             shares = np.maximum(shares * gain * np.sqrt(np.abs(gain)), 1e-9)  # ^1.5 saves steps
-        weights = shares * chords + 1e-9
-        gram, right = self._few.gram(weights), self._few.project(weights * np.log(shares))
-        factor, _ = posterior_factor(model.total(gram) + self._smoothing)
-        unknowns = lapack.dpotrs(factor, model.total(right), lower=True)[0]
-        return Point(Form(model, self._few, unit), judge, used, unknowns)
+        # If the weight lies on a few nodes, the smooth curve through them may soar elsewhere.
+        for least in (1e-9, 1e-3):
+            weights = shares * chords + least
+            gram, right = self._few.gram(weights), self._few.project(weights * np.log(shares))
+            factor, _ = posterior_factor(model.total(gram) + self._smoothing)
+            unknowns = lapack.dpotrs(factor, model.total(right), lower=True)[0]
+            point = Point(Form(model, self._few, unit), judge, used, unknowns)
+            if point.mean.sum() < 10:  # times the counts
+                break
+        return point
 
     def _search(self, point: Point) -> tuple[Point, float, Floats]:
         """Solve on a rung, and move to the best that the expansion there shows, until that is near.

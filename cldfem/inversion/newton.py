@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from cldfem._petsc import Options, Owner, check_converged
 from cldfem._types import Floats
+from cldfem.errors import SolverError
 from cldfem.estimation import stopping
 from cldfem.estimation.dense import DenseSystem
 from cldfem.estimation.stopping import Reason
@@ -25,7 +26,7 @@ _STRIDE = 0.15  # the furthest that a cut moves in one step, in log r
 class LogNewton(Owner):
     """Damped Newton for forms of up to ``size`` unknowns; spare ones stay at 0. Collective.
 
-    The Hessian is Fisher's, which is always definite. Where that is slow to finish, as it is with
+    The Hessian is Fisher's, which is always definite. Where that is slow, as it is with
     large residuals, a plain form gets the exact one.
     """
 
@@ -114,18 +115,21 @@ class LogNewton(Owner):
 
     def _hessian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         point, found = self._at(x), self._quadratic()
-        hessian, self._too_high = None, found.value + 0.2 * found.promise
+        hessian, self._too_high = found.hessian, found.value + 0.2 * found.promise
         if point.form.cuts:
-            hessian = found.hessian * max(1, np.abs(found.step[point.form.shifts]).max() / _STRIDE)
-        elif point.form.plain and snes.getIterationNumber() >= _SLOW and self._promise() < _NEAR:
+            hessian = hessian * max(1, np.abs(found.step[point.form.shifts]).max() / _STRIDE)
+        elif point.form.plain and snes.getIterationNumber() >= _SLOW:
             hessian = point.exact_hessian(self._stiffness)
-        self._matrix[: self._count, : self._count] = found.hessian if hessian is None else hessian
+        self._matrix[: self._count, : self._count] = hessian
         self._system.fill(self._matrix)
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        try:
+            found = self._quadratic()
+        except SolverError:  # which must not pass through the SNES, if that is to solve again
+            return int(Reason.DIVERGED_LINEAR_SOLVE)
         if self._promise() <= self._tolerance:
             return int(Reason.CONVERGED_SNORM_RELATIVE)
-        found = self._quadratic()
         if found.value - 1.5 * found.promise > self._ceiling:
             return int(Reason.DIVERGED_LOCAL_MIN)
         return self._tolerances.reason(snes, iteration, norms)

@@ -89,13 +89,16 @@ class Point:
             self.value(stiffness), stiffness, hessian, factor, log_det, whitened, promise
         )
 
-    def exact_hessian(self, stiffness: Floats) -> Floats | None:
-        """Return half the Hessian of one uncut peak, if it is definite."""
+    def exact_hessian(self, stiffness: Floats) -> Floats:
+        """Return half the Hessian of one uncut peak; if that is not definite, its definite part."""
         model, curvature = self.form.model, self.evidence.likelihood.curvature(self.mean)
         weighted = self.derivatives.jacobian * np.sqrt(curvature)[:, None]
+        outer = _penalised(weighted.T @ weighted, stiffness)
         by_node = self.density * model.backward(self.derivatives.residual, self.used)
-        hessian = weighted.T @ weighted + model.total(self.form.modes.gram(by_node))
-        return hessian if cholesky(_penalised(hessian, stiffness)) is not None else None
+        hessian = outer + model.total(self.form.modes.gram(by_node))
+        if cholesky(hessian) is None:
+            hessian = outer + model.total(self.form.modes.gram(np.maximum(by_node, 0)))
+        return hessian
 
 
 def _penalised(hessian: Floats, stiffness: Floats) -> Floats:

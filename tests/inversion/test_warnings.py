@@ -63,3 +63,10 @@ def test_window_drops_the_chords_that_a_probe_misses(comm, settings):
 def test_window_keeps_a_narrow_mode_of_fines(comm, fines):
     with problem(comm, 1) as tikhonov:
         assert tikhonov.estimate(cast(30 * slurries.log_normal(fines, 0.1) + USUAL, 1)).used.all()
+
+
+@pytest.mark.parametrize(("radius", "warning"), [((0.5, 12), "at_r_max"), ((150, 500), "poor_fit")])
+def test_a_range_far_off_the_sizes_is_marked_and_no_failure(comm, radius, warning):
+    with problem(comm, 1, radius=radius) as tikhonov:
+        for seed in range(12):
+            assert warning in tikhonov.estimate(slurries.slurry(seed, 5000, eta=1).counts).warnings
