@@ -11,7 +11,7 @@ import cldfem
 from tests.coupling.meshes import bell
 from tests.field import loops
 from tests.field.test_field import distance
-from tests.field.vessels import DIRECT, SPHERE, box, gathered, radii
+from tests.field.vessels import DIRECT, SPHERE, box, gathered, radii, vortex
 
 EDGES, TIMES = np.geomspace(2, 140, 31), np.linspace(0, 2, 11)
 
@@ -29,8 +29,18 @@ def test_the_papers_batch_is_as_along_the_characteristics(comm):
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:the estimate misses")  # the mesh is coarse
 def test_patchy_seeds_from_four_noisy_probes():
-    error, _, result = loops.Loop(0).recover(16, sweeps=2)
-    assert error < 0.15 and "unseen" not in result.warnings
+    with pytest.warns(cldfem.CldfemWarning, match="outruns diffusion"):
+        error, _, result = loops.Loop(0).recover(16, sweeps=2)
+    assert error < 0.15 and "unseen" not in result.warnings and "unresolved" in result.warnings
+
+
+@pytest.mark.parametrize(("diffusivity", "outrun"), [(2e-4, False), (1e-6, True)])
+def test_a_flow_outruns_only_a_slight_diffusion(comm, diffusivity, outrun):
+    vessel = box(comm, "triangle", 12)
+    how = {"velocity": vortex(vessel), "diffusivity": diffusivity}
+    with cldfem.PopulationField(vessel, radii(2), **how) as field:
+        field.advance(0.01)
+        assert field.splitting.outruns_diffusion() == outrun
 
 
 @pytest.mark.serial

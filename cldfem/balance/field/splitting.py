@@ -22,6 +22,7 @@ from cldfem.balance.system import rate_of
 from cldfem.errors import InputError
 from cldfem.parallel import collective, sum_over
 
+_PECLET = 200.0  # cells that are crossed while diffusion evens out neighbours
 _COURANT = 0.5  # cells of the vessel that crystals cross in a step
 _SIZE_STEPS = 4  # sub-steps in size in one step, in which they cross about one cell of radii
 # Diffusion has erased whatever is quicker than the field's age. So a step may be this share of the
@@ -133,6 +134,13 @@ class Splitting(Owner):
                         values, np.zeros(1, dtype=int), np.ones(1), slack, dt, False
                     )
         return values[0]  # type: ignore[no-any-return]
+
+    def outruns_diffusion(self) -> bool:
+        """Say whether the last flow can draw filaments that are far finer than the cells."""
+        if not self.transport or self.places.dim == 1:
+            return False
+        fastest = self.places.largest(self._flow.crossings(self._speeds[0]).max(initial=0))
+        return bool(fastest > _PECLET * self._flow.stiffness)
 
     def product(self, psi: Floats) -> Floats:
         """Return this rank's share of the PSD in the liquid that leaves."""

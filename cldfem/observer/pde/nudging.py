@@ -39,7 +39,8 @@ class Nudged:
         noise: The misfit that noise alone explains.
         fitted: The estimate's counts, by frame, probe and channel.
         coverage: For a field, the share of the liquid at each place that has passed a probe.
-        warnings: Why the estimate is doubtful, under ``poor_fit``, ``unsettled`` or ``unseen``.
+        warnings: Why the estimate is doubtful, under ``poor_fit``, ``unsettled``, ``unseen`` or
+            ``unresolved``.
     """
 
     misfits: Floats
@@ -163,6 +164,12 @@ class BalanceNudging(Owner):
         misfits.append(gain.relative(gain.data - before))
         coverage, unseen = self._vessels[0].coverage(seen[0]) if self._vessels else (None, 0.0)
         doubts = _doubts(misfits, gain.scatter, unseen, sweeps is None)
+        if self._vessels and self._balances[0].splitting.outruns_diffusion():
+            doubts["unresolved"] = (
+                "the flow outruns diffusion, and can draw filaments that neither the mesh nor the "
+                "probes resolve, however well the counts are fitted; give the eddies' diffusivity, "
+                "or compare with a finer mesh"
+            )
         for message in doubts.values():
             warnings.warn(message, CldfemWarning, stacklevel=2)
         fitted = np.diff(after, prepend=0) if self._mu else after
