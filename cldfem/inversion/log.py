@@ -175,19 +175,19 @@ class LogMethod(Owner):
         self, point: Point, found: Quadratic, rung: int, freedom: float
     ) -> tuple[int, dict[int, float]]:
         """Go downhill on the criterion of the expansion about a solution, a decade at a time."""
-        best, criterion = rung, point.evidence.criterion
+        criterion = point.evidence.criterion
         values = {rung: criterion(self._foreseen(point, rung, found), freedom)}
-        for step in (1, -1):
-            while (k := best + step) in _RUNGS and abs(best - rung) < _REACH:
+        for step, least in ((1, _LEVEL / 3), (-1, 0.0)):
+            for k in range(rung + step, rung + step * (_REACH + 1), step):
+                if k not in _RUNGS:
+                    break
                 there = point.quadratic(self._stiffness(point, k))
                 values[k] = criterion(self._foreseen(point, k, there), freedom)
-                gain = values[best] - values[k]
-                best = k if gain > 0 else best
-                if gain <= (_LEVEL / 3 if step > 0 else 0):
+                if values[k - step] - values[k] <= least:
                     break
-            if best != rung:
+            if len(values) > 2:  # the way up has led downhill
                 break
-        return best, values
+        return min(values, key=values.__getitem__), values
 
     def _walk(self, point: Point, rung: float, target: float) -> tuple[Point, Quadratic]:
         """Go from one delta to another a decade at a time, and solve there in all the modes."""
