@@ -11,7 +11,17 @@ pytestmark = pytest.mark.serial
 # A module may import from its own layer and from those after it.
 ABOVE = ["__main__", "cli", "runs", "report", "io"]
 SOLVERS = ["kinetics", "observer", "inversion", "estimation", "balance", "probe", "psd"]
-BELOW = ["kernels", "samples", "_petsc", "parallel", "_compat", "_types", "errors", "__version__"]
+BELOW = [
+    "kernels",
+    "samples",
+    "_petsc",
+    "parallel",
+    "_compat",
+    "_counts",
+    "_types",
+    "errors",
+    "__version__",
+]
 LAYERS = ABOVE + SOLVERS + BELOW
 NUMERICS = {"dolfinx", "petsc4py", "mpi4py", "ufl", "_petsc", "parallel", *SOLVERS}
 

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cldfem._counts import zero_round_off
 from cldfem._types import Floats
 from cldfem.errors import InputError
 
 # Below this share of the measured count the deviance goes on as a parabola, so that it is finite
 # and twice differentiable for every mean.
 _TURN = 1e-6
-_ROUND_OFF = 1e-9  # of the largest count
 
 
 class Gaussian:
@@ -143,9 +143,9 @@ def check_counts(counts: object, channels: int, noise: str, what: str = "count")
         raise InputError(f"the {what}s must be numbers, one a channel") from None
     if values.shape != (channels,):
         raise InputError(f"expected {channels} {what}s, one a channel, not shape {values.shape}")
-    if not np.isfinite(values).all():
-        raise InputError(f"the {what} of channel {np.argmin(np.isfinite(values))} is not finite")
-    values[(values < 0) & (values >= -_ROUND_OFF * values.max())] = 0.0
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"the {what} of channel {np.argmin(finite)} is not finite")
+    zero_round_off(values, finite)
     if noise == "counts" and (values < 0).any():
         raise InputError(
             f"the {what} of channel {np.argmax(values < 0)} is negative, "

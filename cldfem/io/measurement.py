@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cldfem._counts import zero_round_off
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
 
 _LARGEST_COUNT = 1e100  # its square is still a number
-_ROUND_OFF = 1e-9  # of a frame's highest count
 
 
 def unusable(counts: Floats, allow_negative: bool) -> Flags:
     """Return which values of frames by channels are no counts, and set round-off below 0 to 0."""
     bad = ~(np.abs(counts) < _LARGEST_COUNT)
-    for k in np.flatnonzero((counts < 0).any(axis=1)):
-        frame = counts[k]
-        frame[(frame < 0) & (frame >= -_ROUND_OFF * frame[~bad[k]].max(initial=0))] = 0
-        bad[k] |= (frame < 0) & (not allow_negative)
-    return bad
+    zero_round_off(counts, ~bad)
+    return bad if allow_negative else bad | (counts < 0)
 
 
 def _number(value: Any) -> float:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, median_filter
 
+from cldfem._counts import zero_round_off
 from cldfem._types import Flags, Floats
 from cldfem.errors import InputError
 from cldfem.estimation.likelihood import robust_variance, rough_noise_level
@@ -28,8 +29,7 @@ def check_counts(counts: ArrayLike, shape: tuple[int, ...]) -> Floats:
     counts = np.array(counts, dtype=float)
     if counts.shape != shape:
         raise InputError(f"the counts have shape {counts.shape}, and {shape} is needed")
-    highest = np.nan_to_num(counts, posinf=0).max(axis=-1, keepdims=True)
-    counts[(counts < 0) & (counts >= -1e-9 * highest)] = 0.0
+    zero_round_off(counts, np.isfinite(counts))
     return counts
 
 
