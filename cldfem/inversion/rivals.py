@@ -33,9 +33,11 @@ class Rivals(Owner):
         self._model, self._prior = model, _STIFF * roughness[:_MODES]
         stiff = modes.first(_MODES)
         self._local = stiff.rows(model.mine)
-        self._outline = Outline(model.radius, model.x, model.gather(model.unit))
-        nodes, rows = stiff.sample()
-        powers = np.vander(model.x[nodes], 3, increasing=True)
+        self._nodes, rows = stiff.sample()  # of a fine mesh, enough for an outline
+        radius, x, unit = (
+            v[self._nodes] for v in (model.radius, model.x, model.gather(model.unit))
+        )
+        self._outline, powers = Outline(radius, x, unit), np.vander(x, 3, increasing=True)
         self._from_powers = np.zeros((len(self._prior), 3))
         self._from_powers[:3] = np.linalg.lstsq(rows[:, :3], powers, rcond=None)[0]
         size = MOST_PEAKS * len(self._prior)
@@ -52,7 +54,7 @@ class Rivals(Owner):
         model, newton, points = self._model, self._newton, [smooth]
         scores: list[float] = []
         u = model.gather(smooth.density / model.unit)
-        for peaks, cuts in self._outline.guesses(f, u):
+        for peaks, cuts in self._outline.guesses(f[self._nodes], u[self._nodes]):
             scores = scores or [_score(found, level)]
             form = Form(model, self._local, smooth.form.unit, len(peaks), cuts)
             unknowns = np.concatenate([*(self._from_powers @ p for p in peaks), [0.0] * len(cuts)])
