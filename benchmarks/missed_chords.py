@@ -45,10 +45,12 @@ def run(export: Path = EXPORT) -> Iterator[Table]:
     data, rows = cldfem.read_cld(export), []
     for habit in HABITS:
         kernel = cldfem.read_habit(habit, sampling="width")
-        search = {"xatol": 0.03, "fatol": 0.03}
+        # The automatic delta makes the deviance rough, which would trap a small simplex.
+        simplex = np.log([(4, 2), (8, 2), (4, 4)])
+        search = {"xatol": 0.03, "fatol": 0.03, "initial_simplex": simplex}
         bounds = np.log([(0.5, 30), (0.5, 10)])
         best = minimize(
-            deviance, np.log([4, 2]), (data, kernel), "Nelder-Mead", bounds=bounds, options=search
+            deviance, simplex[0], (data, kernel), "Nelder-Mead", bounds=bounds, options=search
         )
         optics = missing(best.x)
         for words, found in {
