@@ -22,6 +22,8 @@ _OPEN_MPI = {
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_ess_singleton_isolated": "1",
     "OMPI_MCA_pml": "ob1",
+    # A rank that spins while it waits starves its partner, if other work shares the cores.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
 }
 
 
